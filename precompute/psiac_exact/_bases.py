@@ -93,7 +93,9 @@ def _roots(coefficients: Matrix) -> list[Fraction]:
     slope = polynomial.polyder(coefficients)
     roots = [Fraction(x) for x in np.sort(polynomial.polyroots(coefficients.astype(float)).real)]
     for _ in range(3):
-        roots = [x - polynomial.polyval(x, coefficients) / polynomial.polyval(x, slope) for x in roots]
+        roots = [
+            x - polynomial.polyval(x, coefficients) / polynomial.polyval(x, slope) for x in roots
+        ]
         roots = [Fraction(round(x * _GRID), _GRID) for x in roots]
     return roots
 

@@ -1,0 +1,124 @@
+"""Operators assembled from a filter's rows, on the host and in float64."""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from psiac_jax._interior import Rows
+from psiac_jax._locate import Location
+from psiac_jax._operators import Horner, Operator, Patch, Stencil, Windows, runs
+from psiac_jax._pieces import Pieces
+from psiac_jax._types import HostArray
+from psiac_jax._weights import Weights
+
+MAX_WEIGHTS = 2**30
+# Rows made at a time: their intermediate arrays then stay in the cache.
+_BATCH = 1024
+
+# Maps cells to one group of outputs each, with `reads` not yet wrapped around the period.
+Recipe = Callable[[HostArray], Windows]
+
+
+def at_points(weights: Weights, pieces: Callable[[], Pieces], at: Location, order: int) -> Operator:
+    """The choice of form depends on the number of points alone, so new points never retrace."""
+    zones, count = weights.zones, at.cell.size
+    if count > 128 and zones.mesh.is_uniform and order < weights.order:
+        # A segment of the least length has an interior of one point, which no piece can hold.
+        roomy = not zones.bounded or int(zones.counts.min()) > sum(zones.seams) * zones.ratio
+        if roomy and 4 * count >= pieces().count:
+            coefficients = piecewise_polynomial(weights, pieces(), order)
+            assert isinstance(coefficients, Stencil)
+            return Horner(coefficients, *pieces().find(at), weights.order - order)
+    _check_size(weights, count)
+    if at.xp is not np:
+        rows = weights.rows(at.xp, at.cell, at.xi, order)
+    else:
+        parts = [weights.rows(np, at.cell[part], at.xi[part], order) for part in _batches(count)]
+        rows = Rows(*map(np.concatenate, zip(*parts, strict=True)))
+    return _wrapped(weights, Windows(rows.reads, rows.weights[..., None]))
+
+
+def on_cells(weights: Weights, nodes: HostArray, order: int) -> Operator:
+    def recipe(cells: HostArray) -> Windows:
+        rows = weights.rows(np, np.repeat(cells, nodes.size), np.tile(nodes, cells.size), order)
+        return _side_by_side(Windows(rows.reads, rows.weights[..., None]), nodes.size)
+
+    return _per_cell(weights, recipe, nodes.size)
+
+
+def piecewise_polynomial(weights: Weights, pieces: Pieces, order: int) -> Operator:
+    """A derivative's coefficients on each piece: its Taylor series about the piece's centre."""
+    size = weights.order - order
+
+    def taylor(piece: HostArray) -> Windows:
+        parts = pieces.intervals(np, piece)
+        half = pieces.half_widths(np, parts)[:, None, None]
+        terms = [weights.rows(np, parts.cell, parts.centre, order + p) for p in range(size)]
+        scaled = [rows.weights * half**p / math.factorial(p) for p, rows in enumerate(terms)]
+        return Windows(terms[0].reads, np.stack(scaled, axis=-1))
+
+    each = pieces.count // pieces.mesh.cells
+    return _per_cell(
+        weights, lambda cells: _side_by_side(taylor(pieces.of_cells(cells)[0]), each), each * size
+    )
+
+
+def _per_cell(weights: Weights, recipe: Recipe, outputs: int) -> Operator:
+    cells, patches = weights.zones.mesh.cells, []
+    for run in _irregular_runs(weights):
+        block = _side_by_side(recipe(run), run.size)
+        reads = tuple((block.reads[0] % cells).tolist())
+        shape = (len(reads), weights.modes, run.size, outputs)
+        patches.append(Patch(block.weights.reshape(shape), reads, int(run[0])))
+    regular = [left.stop for left, right in pairwise(patches) if left.stop < right.start]
+    if not regular:
+        return Stencil(np.zeros((0, weights.modes, outputs)), tuple(patches))
+    return Stencil(recipe(np.array(regular[:1])).weights[0], tuple(patches))
+
+
+def _irregular_runs(weights: Weights) -> list[HostArray]:
+    """The cells that the stencil cannot serve. No run crosses a split."""
+    zones, reach = weights.zones, weights.interior.width // 2
+    near = [np.arange(-reach, reach)]
+    if zones.bounded:
+        left, right = (math.ceil((seam + zones.blend) * zones.ratio) for seam in zones.seams)
+        near += [np.arange(start - right, start + left) for start in zones.starts]
+    return runs(np.concatenate(near) % zones.mesh.cells, zones.starts)
+
+
+def _side_by_side(groups: Windows, size: int) -> Windows:
+    """Joins every `size` consecutive groups into one."""
+    owner, slot = np.divmod(np.arange(len(groups.reads)), size)
+    return _merge(groups, owner, slot)
+
+
+def _merge(groups: Windows, owner: HostArray, slot: HostArray) -> Windows:
+    """Adds group i into the block `slot[i]` of the outputs of group `owner[i]`; owners ascend."""
+    firsts = np.flatnonzero(np.diff(owner, prepend=-1))
+    low = np.minimum.reduceat(groups.reads.min(axis=1), firsts)
+    high = np.maximum.reduceat(groups.reads.max(axis=1), firsts)
+    width, slots, (modes, q) = (high - low).max() + 1, slot.max() + 1, groups.weights.shape[2:]
+    target = ((owner * width - low[owner])[:, None] + groups.reads) * slots + slot[:, None]
+    columns = groups.weights.reshape(target.size, -1).T
+    sums = np.array([np.bincount(target.ravel(), c, low.size * width * slots) for c in columns])
+    merged = sums.reshape(modes, q, low.size, width, slots).transpose(2, 3, 0, 4, 1)
+    reads = np.minimum(low[:, None] + np.arange(width), high[:, None])
+    return Windows(reads, merged.reshape(low.size, width, modes, slots * q))
+
+
+def _wrapped(weights: Weights, groups: Windows) -> Windows:
+    return Windows((groups.reads % weights.zones.mesh.cells).astype(np.int32), groups.weights)
+
+
+def _batches(count: int, size: int = _BATCH) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, max(count, 1), size))
+
+
+def _check_size(weights: Weights, outputs: int) -> None:
+    if (size := outputs * weights.width * weights.modes) > MAX_WEIGHTS:
+        raise ValueError(
+            f"{outputs} values over windows of {weights.width} cells need {size:.2g} weights, past "
+            f"the limit of {MAX_WEIGHTS:.2g}; ask for fewer points at a time, or a smaller scale"
+        )

@@ -1,0 +1,101 @@
+"""Plans: a filter's weights for fixed outputs, ready to be applied to any number of fields."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from psiac_jax._operators import STATIC, Operator
+from psiac_jax._precision import FieldSpec
+from psiac_jax._primitive import apply
+from psiac_jax._run import is_traced, run
+from psiac_jax._types import AnyArray
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Program:
+    """An operator, the shape that its outputs take, and the traced points that are in the domain."""
+
+    operator: Operator
+    shape: tuple[int, ...] = field(metadata=STATIC)
+    inside: AnyArray | None = None
+
+    def __call__(self, u: jax.Array) -> jax.Array:
+        batch = u.shape[: u.ndim - 2]
+        if math.prod(batch + self.shape) == 0:
+            return jnp.zeros(batch + self.shape, u.dtype)
+        y = apply(in_precision(jnp, self.operator, u.dtype), u).reshape(batch + self.shape)
+        return y if self.inside is None else jnp.where(self.inside.reshape(self.shape), y, jnp.nan)
+
+
+def in_precision(xp: Any, tree: Any, dtype: Any) -> Any:
+    """Floating leaves in the real type that goes with `dtype`."""
+    real = np.finfo(dtype).dtype
+    return jax.tree.map(
+        lambda leaf: xp.asarray(leaf, real) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
+        tree,
+    )
+
+
+@jax.tree_util.register_pytree_node_class
+class Plan:
+    """Weights prepared by a filter's `at` or `on_cells`. A pytree whose leaves are the weights."""
+
+    def __init__(self, program: Any, spec: FieldSpec, on_host: bool = False):
+        self._program, self._spec = program, spec
+        # Host weights stay in float64, so a plan serves any precision whenever it was made.
+        self._placed: dict[np.dtype, Any] | None = {} if on_host else None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the result for one field."""
+        return self._program.shape
+
+    def __call__(self, u: ArrayLike, out: jax.Array | None = None) -> jax.Array:
+        """Filter u, of shape (..., cells, degree+1), to (..., *shape).
+
+        `out`, an earlier result of the same shape and type, is donated: its memory is reused for
+        the result that is returned, and it must not be used again. Inside a trace it is ignored.
+        """
+        data = self._spec.check(u)
+        program = self._on_device(data.dtype)
+        if out is not None:
+            _check_out(out, u, data.shape[: -len(self._spec.shape)] + self.shape, data.dtype)
+        return run(program, data, out)
+
+    def _on_device(self, dtype: np.dtype) -> Any:
+        if self._placed is None:
+            return self._program
+        if dtype not in self._placed:
+            with jax.ensure_compile_time_eval():
+                rounded = in_precision(np, self._program, dtype)
+                self._placed[dtype] = jax.tree.map(jnp.asarray, rounded)
+        return self._placed[dtype]
+
+    def tree_flatten(self) -> tuple[tuple[Any], FieldSpec]:
+        return (self._on_device(jax.dtypes.canonicalize_dtype(float)),), self._spec
+
+    @classmethod
+    def tree_unflatten(cls, spec: FieldSpec, children: tuple[Any]) -> "Plan":
+        return cls(children[0], spec)
+
+    def __repr__(self) -> str:
+        return f"<Plan: {self._spec.shape} to {self.shape} for each field>"
+
+
+def _check_out(out: Any, u: Any, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    if not isinstance(out, jax.Array):
+        raise TypeError(f"out must be a JAX array, such as an earlier result, got {type(out)}")
+    if (out.shape, out.dtype) != (shape, dtype):
+        raise ValueError(f"out is {out.dtype} {out.shape}, but the result is {dtype} {shape}")
+    if is_traced(out):
+        return
+    if out is u:
+        raise ValueError("out is u itself, which is still being read; give a separate buffer")
+    if out.is_deleted():
+        raise ValueError("out was donated to an earlier call; write out = plan(u, out=out)")

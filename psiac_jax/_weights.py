@@ -1,0 +1,160 @@
+"""The filter's weights at given points: the kernel of each zone, and the blend between them."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from psiac_exact import Basis
+from psiac_exact._rounded import boundary_table
+from psiac_jax._interior import Rows, UniformInterior, table_values
+from psiac_jax._locate import cell_width
+from psiac_jax._types import AnyArray, Namespace
+from psiac_jax._zones import Place, Zones
+
+
+class _Boundary:
+    """One side's Q for every segment. A uniform mesh has the same Q for all of them."""
+
+    def __init__(self, zones: Zones, side: int, degree: int, basis: Basis):
+        self._side, self._parts = side, math.ceil(zones.seams[side] + zones.blend)
+        kernel, name = zones.boundary[side], ("left", "right")[side]
+        tables = [
+            boundary_table(kernel, zones.window(segment, side), degree, basis, name, self._parts)
+            for segment in range(1 if zones.mesh.is_uniform else len(zones.starts))
+        ]
+        self._widths = np.array([table.shape[1] for table in tables])
+        self.width = int(self._widths.max())
+        self._table = np.concatenate(
+            [np.pad(t, [(0, 0), (0, self.width - t.shape[1]), (0, 0), (0, 0)]) for t in tables]
+        )
+        at_end = table_values(np, self._table, np.s_[:: self._parts], -np.ones(1), 0)
+        self.gain = float(np.abs(at_end).sum(axis=(1, 2)).max())
+
+    def rows(self, xp: Namespace, place: Place, derivative: int) -> Rows:
+        depth = xp.minimum(place.depths[self._side], self._parts)
+        part = xp.clip(xp.floor(depth), 0, self._parts - 1)
+        segment = place.segment % len(self._widths)
+        index = segment * self._parts + part.astype(np.int32)
+        weights = table_values(xp, self._table, index, 2 * (depth - part) - 1, derivative)
+        end, inwards = (place.last, -1) if self._side else (place.first, 1)
+        steps = xp.minimum(np.arange(self.width), xp.asarray(self._widths)[segment, None] - 1)
+        stretch = (2 * inwards / place.scale) ** derivative
+        return Rows(end[:, None] + inwards * steps, weights * stretch[:, None, None])
+
+
+class Weights:
+    """Everything that a filter computes is a combination of its `rows`.
+
+    Their `width` is fixed, so that new points never change a shape. Between breaks, the filtered
+    field is a polynomial with `order` coefficients.
+    """
+
+    def __init__(self, zones: Zones, degree: int, basis: Basis):
+        self.zones, self.modes = zones, degree + 1
+        self.interior = UniformInterior(zones, degree, basis)
+        self._ends = [_Boundary(zones, s, degree, basis) for s in (0, 1) if zones.bounded]
+        self.order = zones.interior.degree + degree + 2
+        self.width = self.interior.width
+        if zones.bounded:
+            self.order = max(self.order, *(kernel.moments + 1 for kernel in zones.boundary))
+            ends = max(end.width for end in self._ends)
+            self.width = self.width + ends if zones.blend else max(self.width, ends)
+            # Falls from 1 to 0 over [-1, 1], as smoothly as the interior result.
+            step = (Polynomial([1, 0, -1]) ** max(zones.interior.degree, 1)).integ()
+            self._fade = (0.5 - step / (2 * step(1))).coef
+            self.order += (self._fade.size - 1) * bool(zones.blend)
+
+    def gain(self) -> float:
+        if self._ends:
+            return max(end.gain for end in self._ends)
+        rows = self.rows(np, np.zeros(9, dtype=int), np.linspace(-1, 1, 9), 0)
+        return float(np.abs(rows.weights).sum(axis=(1, 2)).max())
+
+    def rows(self, xp: Namespace, cell: AnyArray, xi: AnyArray, derivative: int) -> Rows:
+        """The rows of a derivative at the coordinates `xi` of the cells `cell`."""
+        if xp is np:
+            return self._rows(np, cell, xi, derivative)
+        weights = _traced_weights(self, derivative, cell, xi)
+        return Rows(self._rows(xp, cell, jax.lax.stop_gradient(xi), 0).reads, weights)
+
+    def _rows(self, xp: Namespace, cell: AnyArray, xi: AnyArray, derivative: int) -> Rows:
+        zones = self.zones
+        if derivative >= self.order:
+            rows = self._rows(xp, cell, xi, 0)
+            return Rows(rows.reads, xp.zeros_like(rows.weights))
+        place = zones.place(xp, cell, xi)
+
+        def interior(order: int) -> Rows:
+            reads, weights = self.interior.rows(xp, cell, xi, place, order)
+            if zones.bounded:
+                reads = xp.clip(reads, place.first[:, None], place.last[:, None])
+            return Rows(reads, weights)
+
+        if not zones.bounded:
+            return interior(derivative)
+        left, right = (zones.within(place, side, zones.blend) for side in (0, 1))
+        if xp is np and not (left | right).any():
+            return _widen(np, interior(derivative), self.width)
+
+        def boundary(order: int) -> Rows:
+            return _choose(xp, left, *(end.rows(xp, place, order) for end in self._ends))
+
+        if not zones.blend:
+            return _choose(xp, left | right, boundary(derivative), interior(derivative))
+        terms = []
+        for order in range(derivative + 1):  # the product rule
+            share = math.comb(derivative, order) * self._boundary_share(xp, place, order)
+            inner, outer = interior(derivative - order), boundary(derivative - order)
+            parts = [((order == 0) - share) * inner.weights, share * outer.weights]
+            terms.append(xp.concatenate(parts, axis=1))
+        outer_reads = xp.where((left | right)[:, None], outer.reads, cell[:, None])
+        return Rows(xp.concatenate([inner.reads, outer_reads], axis=1), sum(terms))
+
+    def _boundary_share(self, xp: Namespace, place: Place, derivative: int) -> AnyArray:
+        zones, shares = self.zones, []
+        for side, inwards in enumerate((1, -1)):
+            t = xp.clip(
+                2 * (place.depths[side] - float(zones.seams[side])) / zones.blend - 1, -1, 1
+            )
+            fade = table_values(xp, self._fade[None], 0, t, derivative)
+            fade = fade * (2 * inwards / (zones.blend * place.scale)) ** derivative
+            fade = xp.where(zones.within(place, side, zones.blend), fade, 0)
+            shares.append(xp.where(zones.within(place, side), float(derivative == 0), fade))
+        return (shares[0] + shares[1])[:, None, None]
+
+
+def _widen(xp: Namespace, rows: Rows, width: int) -> Rows:
+    """Pads with zero weights on a cell that is read anyway, so that no NaN travels further."""
+    padding = [(0, 0), (0, width - rows.reads.shape[1])]
+    if not padding[1][1]:
+        return rows
+    return Rows(xp.pad(rows.reads, padding, "edge"), xp.pad(rows.weights, [*padding, (0, 0)]))
+
+
+def _choose(xp: Namespace, where: AnyArray, these: Rows, others: Rows) -> Rows:
+    width = max(these.reads.shape[1], others.reads.shape[1])
+    these, others = _widen(xp, these, width), _widen(xp, others, width)
+    return Rows(
+        xp.where(where[:, None], these.reads, others.reads),
+        xp.where(where[:, None, None], these.weights, others.weights),
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _traced_weights(weights: Weights, derivative: int, cell: jax.Array, xi: jax.Array) -> jax.Array:
+    return weights._rows(jnp, cell, xi, derivative).weights
+
+
+@_traced_weights.defjvp
+def _next_derivative(
+    weights: Weights, derivative: int, primals: tuple, tangents: tuple
+) -> tuple[jax.Array, jax.Array]:
+    """Autodiff would take half of each side wherever a point ties with a break."""
+    cell, xi = primals
+    dx = tangents[1] * cell_width(jnp, weights.zones.mesh, cell) / 2
+    slope = _traced_weights(weights, derivative + 1, cell, xi)
+    return _traced_weights(weights, derivative, cell, xi), slope * dx[:, None, None]
