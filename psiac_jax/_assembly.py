@@ -1,13 +1,17 @@
 """Operators assembled from a filter's rows, on the host and in float64."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 
 import numpy as np
+from numpy.polynomial.legendre import leggauss
 
-from psiac_jax._interior import Rows
+from psiac_exact import Basis
+from psiac_jax._interior import Rows, widened
 from psiac_jax._locate import Location
+from psiac_jax._modal import dual_basis
 from psiac_jax._operators import Horner, Operator, Patch, Stencil, Windows, runs
 from psiac_jax._pieces import Pieces
 from psiac_jax._types import HostArray
@@ -17,7 +21,7 @@ MAX_WEIGHTS = 2**30
 # Rows made at a time: their intermediate arrays then stay in the cache.
 _BATCH = 1024
 
-# Maps cells to one group of outputs each, with `reads` not yet wrapped around the period.
+# Maps a run of cells to one group of outputs each, with `reads` not yet wrapped around the period.
 Recipe = Callable[[HostArray], Windows]
 
 
@@ -31,19 +35,24 @@ def at_points(weights: Weights, pieces: Callable[[], Pieces], at: Location, orde
             coefficients = piecewise_polynomial(weights, pieces(), order)
             assert isinstance(coefficients, Stencil)
             return Horner(coefficients, *pieces().find(at), weights.order - order)
-    _check_size(weights, count)
+    return windows_at(weights, at, order)
+
+
+def windows_at(weights: Weights, at: Location, order: int) -> Windows:
+    _check_size(weights, at.cell.size)
     if at.xp is not np:
         rows = weights.rows(at.xp, at.cell, at.xi, order)
-    else:
-        parts = [weights.rows(np, at.cell[part], at.xi[part], order) for part in _batches(count)]
-        rows = Rows(*map(np.concatenate, zip(*parts, strict=True)))
-    return _wrapped(weights, Windows(rows.reads, rows.weights[..., None]))
+        return _joined(weights, [_one_each(rows)])
+    batches = _batches(at.cell.size, _BATCH)
+    return _joined(
+        weights, [_one_each(weights.rows(np, at.cell[i], at.xi[i], order)) for i in batches]
+    )
 
 
 def on_cells(weights: Weights, nodes: HostArray, order: int) -> Operator:
     def recipe(cells: HostArray) -> Windows:
         rows = weights.rows(np, np.repeat(cells, nodes.size), np.tile(nodes, cells.size), order)
-        return _side_by_side(Windows(rows.reads, rows.weights[..., None]), nodes.size)
+        return _side_by_side(_one_each(rows), nodes.size)
 
     return _per_cell(weights, recipe, nodes.size)
 
@@ -59,13 +68,43 @@ def piecewise_polynomial(weights: Weights, pieces: Pieces, order: int) -> Operat
         scaled = [rows.weights * half**p / math.factorial(p) for p, rows in enumerate(terms)]
         return Windows(terms[0].reads, np.stack(scaled, axis=-1))
 
+    if not pieces.mesh.is_uniform:
+        _check_size(weights, pieces.count * size)
+        numbers = np.arange(pieces.count)
+        return _joined(weights, [taylor(numbers[part]) for part in _batches(pieces.count, _BATCH)])
     each = pieces.count // pieces.mesh.cells
     return _per_cell(
-        weights, lambda cells: _side_by_side(taylor(pieces.of_cells(cells)[0]), each), each * size
+        weights, lambda cells: _side_by_side(taylor(pieces.of_cells(cells)), each), each * size
     )
 
 
-def _per_cell(weights: Weights, recipe: Recipe, outputs: int) -> Operator:
+def projection(weights: Weights, pieces: Pieces, basis: Basis) -> Operator:
+    """The L2 projection back onto the DG space, by a Gauss rule that is exact on every piece."""
+    degree = weights.modes - 1
+    nodes, gauss_weights = leggauss((weights.order + degree + 1) // 2)
+
+    def recipe(cells: HostArray) -> Windows:
+        parts = pieces.intervals(np, pieces.of_cells(cells))
+        xi = parts.centre[:, None] + parts.radius[:, None] * nodes
+        dual = dual_basis(basis, degree, xi) * (parts.radius[:, None] * gauss_weights)[..., None]
+        cell = np.repeat(parts.cell, nodes.size)
+        rows = weights.rows(np, cell, xi.ravel(), 0)
+        terms = Windows(rows.reads, rows.weights[..., None] * dual.reshape(xi.size, 1, 1, -1))
+        return _merge(terms, cell - cells[0], np.zeros_like(cell))
+
+    return _per_cell(weights, recipe, weights.modes, rows_per_cell=8 * nodes.size)
+
+
+def _per_cell(weights: Weights, recipe: Recipe, outputs: int, rows_per_cell: int = 0) -> Operator:
+    if not weights.zones.mesh.is_uniform:
+        numbers = np.arange(weights.zones.mesh.cells)
+        _check_size(weights, numbers.size * outputs)
+        batches = _batches(numbers.size, -(-_BATCH // (rows_per_cell or outputs)))
+        parts = [recipe(numbers[part]) for part in batches]
+        reach = np.abs(
+            np.concatenate([p.reads[:, [0, -1]] for p in parts]) - numbers[:, None]
+        ).max()
+        return dataclasses.replace(_joined(weights, parts), reach=int(reach))
     cells, patches = weights.zones.mesh.cells, []
     for run in _irregular_runs(weights):
         block = _side_by_side(recipe(run), run.size)
@@ -108,11 +147,22 @@ def _merge(groups: Windows, owner: HostArray, slot: HostArray) -> Windows:
     return Windows(reads, merged.reshape(low.size, width, modes, slots * q))
 
 
-def _wrapped(weights: Weights, groups: Windows) -> Windows:
-    return Windows((groups.reads % weights.zones.mesh.cells).astype(np.int32), groups.weights)
+def _one_each(rows: Rows) -> Windows:
+    return Windows(rows.reads, rows.weights[..., None])
 
 
-def _batches(count: int, size: int = _BATCH) -> Iterator[slice]:
+def _joined(weights: Weights, parts: list[Windows]) -> Windows:
+    """One operator from its parts, with the cells wrapped around the period."""
+    if len(parts) == 1:
+        return Windows(
+            (parts[0].reads % weights.zones.mesh.cells).astype(np.int32), parts[0].weights
+        )
+    width = max(part.reads.shape[1] for part in parts)
+    rows = [widened(np, Rows(part.reads, part.weights), width) for part in parts]
+    return _joined(weights, [Windows(*map(np.concatenate, zip(*rows, strict=True)))])
+
+
+def _batches(count: int, size: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, max(count, 1), size))
 
 

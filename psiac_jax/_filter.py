@@ -19,6 +19,7 @@ from psiac_jax._locate import cell_width, locate
 from psiac_jax._mesh import Mesh, concrete, epsilon, reference_nodes
 from psiac_jax._pieces import Pieces
 from psiac_jax._plan import Plan, Program
+from psiac_jax._polynomial import PiecewisePolynomial
 from psiac_jax._precision import FieldSpec
 from psiac_jax._weights import Weights
 from psiac_jax._zones import Zones, kernel_name
@@ -76,11 +77,10 @@ class Filter:
             raise ValueError(f"scale must be positive and finite, got {scale}")
         edges = _split_edges(mesh, () if splits is None else splits)
         self._key = (mesh, degree, basis, ends, middle, scale, edges, bool(blend))
-        self._hash = hash(self._key)
         zones = Zones(mesh, ends, middle, scale, edges, bool(blend))
         zones.check_sizes(degree)
         self._weights = Weights(zones, degree, basis)
-        self._spec = FieldSpec((mesh.cells, degree + 1), self._weights.gain())
+        self._spec = FieldSpec((mesh.cells, degree + 1), self._weights.gain(), (mesh, basis))
 
     @property
     def mesh(self) -> Mesh:
@@ -123,6 +123,32 @@ class Filter:
         operator = _assembly.on_cells(self._weights, nodes, order)
         return Plan(Program(operator, (self.mesh.cells, nodes.size)), self._spec, on_host=True)
 
+    def project(self, u: Any) -> jax.Array:
+        """The L2 projection of the filtered field onto the DG space, in u's shape and basis.
+
+        It keeps the mean on a periodic mesh without splits; one-sided kernels do not.
+        """
+        return self._projector(u)
+
+    def projector(self) -> Plan:
+        """`project` as a plan, which takes `out=` and can be an argument of a jitted function."""
+        return self._projector
+
+    def polynomial(self, u: Any) -> PiecewisePolynomial:
+        """The filtered field itself, to evaluate, differentiate or integrate."""
+        return PiecewisePolynomial(self, self._taylor(u))
+
+    @cached_property
+    def _projector(self) -> Plan:
+        operator = _assembly.projection(self._weights, self._pieces, self.basis)
+        return Plan(Program(operator, self._spec.shape), self._spec, on_host=True)
+
+    @cached_property
+    def _taylor(self) -> Plan:
+        operator = _assembly.piecewise_polynomial(self._weights, self._pieces, 0)
+        shape = (self._pieces.count, self._weights.order)
+        return Plan(Program(operator, shape), self._spec, on_host=True)
+
     @cached_property
     def _pieces(self) -> Pieces:
         return Pieces(self._weights.zones)
@@ -132,6 +158,13 @@ class Filter:
 
     def __hash__(self) -> int:
         return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_key": self._key, "_weights": self._weights, "_spec": self._spec}
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in settings_of(self).items())

@@ -34,7 +34,7 @@ def flat(operator: Operator, u: Array) -> Array:
     if isinstance(operator, Windows):
         return _gathered(operator, u) if _terms(operator) <= _MOST_TERMS else operator.reference(u)
     if reach := len(operator.weights) // 2:
-        y = _correlate(
+        y = correlate(
             jnp.pad(u, [(0, 0)] * (u.ndim - 2) + [(reach, reach), (0, 0)]), operator.weights
         )
     else:
@@ -66,7 +66,7 @@ def _blocked_stencil(stencil: Stencil, u: Array) -> Array:
         # All fields as one long row. Where a window straddles two, a patch overwrites the result.
         # Clamping the row index, instead of padding, keeps branches out of the loop (1.5x).
         rows = lax.iota("int32", fields * cells) - width // 2
-        y = take(_correlate(u.reshape(-1, modes), stencil.weights), rows, 0).reshape(y.shape)
+        y = take(correlate(u.reshape(-1, modes), stencil.weights), rows, 0).reshape(y.shape)
 
     def mend(y: Array, start: Array, size: int) -> Array:
         block = lax.dynamic_slice_in_dim(u, start, size)
@@ -124,7 +124,7 @@ def _few_points(windows: Windows, u: Array) -> Array:
     return lax.cond(count <= 4, lambda: lax.fori_loop(1, count, add_window, shared(0)), scattered)
 
 
-def _correlate(u: Array, weights: Array) -> Array:
+def correlate(u: Array, weights: Array) -> Array:
     """The stencil wherever its window fits. Vector lanes run over the q outputs of one cell."""
     width, modes, _ = weights.shape
     count = u.shape[-2] - width + 1
@@ -142,7 +142,7 @@ def _correlate_in_passes(u: Array, weights: Array) -> Array:
 
     def term(start: Array | int, size: int) -> Array:
         window = lax.dynamic_slice_in_dim(u, start, count + size - 1, u.ndim - 2)
-        return _correlate(window, lax.dynamic_slice_in_dim(weights, start, size))
+        return correlate(window, lax.dynamic_slice_in_dim(weights, start, size))
 
     first = term(whole * part, rest) if rest else jnp.zeros((*u.shape[:-2], count, q), u.dtype)
     return lax.fori_loop(0, whole, lambda i, y: y + term(i * part, part), first)

@@ -35,7 +35,7 @@ def as_points(x: Any) -> AnyArray:
     return x
 
 
-def locate(mesh: Mesh, x: Any) -> Location:
+def locate(mesh: Mesh, x: Any, name: str = "x") -> Location:
     """A point on an edge belongs to the cell on its right. Traced points keep their derivative."""
     x = as_points(x)
     a, b = mesh.domain
@@ -46,7 +46,7 @@ def locate(mesh: Mesh, x: Any) -> Location:
         if not inside.all():
             i = int(np.argmin(inside))
             index = "".join(f"[{j}]" for j in np.unravel_index(i, x.shape))
-            raise ValueError(f"x{index} = {flat[i]} is outside the domain [{a}, {b}]")
+            raise ValueError(f"{name}{index} = {flat[i]} is outside the domain [{a}, {b}]")
         return Location(x.shape, *_find(np, mesh, flat))
     flat = jnp.where(inside, flat, a)
     fixed = jax.lax.stop_gradient(flat)

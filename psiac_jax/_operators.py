@@ -25,6 +25,8 @@ class Windows:
 
     reads: AnyArray  # (n, width)
     weights: AnyArray  # (n, width, modes, q)
+    # If group i is cell i's, the farthest that any group reads from its own cell.
+    reach: int = field(default=-1, metadata=STATIC)
 
     def outputs(self, cells: int) -> tuple[int, ...]:
         return self.weights.shape[0], self.weights.shape[3]

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from psiac_jax._operators import STATIC, Operator
 from psiac_jax._precision import FieldSpec
@@ -19,7 +18,7 @@ from psiac_jax._types import AnyArray
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Program:
-    """An operator, the shape that its outputs take, and the traced points that are in the domain."""
+    """An operator, the shape of its outputs, and which traced points are in the domain."""
 
     operator: Operator
     shape: tuple[int, ...] = field(metadata=STATIC)
@@ -29,7 +28,10 @@ class Program:
         batch = u.shape[: u.ndim - 2]
         if math.prod(batch + self.shape) == 0:
             return jnp.zeros(batch + self.shape, u.dtype)
-        y = apply(in_precision(jnp, self.operator, u.dtype), u).reshape(batch + self.shape)
+        y = apply(in_precision(jnp, self.operator, u.dtype), u)
+        return self.masked(y.reshape(batch + self.shape))
+
+    def masked(self, y: jax.Array) -> jax.Array:
         return y if self.inside is None else jnp.where(self.inside.reshape(self.shape), y, jnp.nan)
 
 
@@ -56,7 +58,7 @@ class Plan:
         """The shape of the result for one field."""
         return self._program.shape
 
-    def __call__(self, u: ArrayLike, out: jax.Array | None = None) -> jax.Array:
+    def __call__(self, u: Any, out: jax.Array | None = None) -> jax.Array:
         """Filter u, of shape (..., cells, degree+1), to (..., *shape).
 
         `out`, an earlier result of the same shape and type, is donated: its memory is reused for
@@ -83,6 +85,9 @@ class Plan:
     @classmethod
     def tree_unflatten(cls, spec: FieldSpec, children: tuple[Any]) -> "Plan":
         return cls(children[0], spec)
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Plan, (self._program, self._spec, self._placed is not None)
 
     def __repr__(self) -> str:
         return f"<Plan: {self._spec.shape} to {self.shape} for each field>"

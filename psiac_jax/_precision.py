@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from psiac_exact import Basis
+from psiac_jax._mesh import Mesh
+from psiac_jax._modal import is_spline, spline_coefficients
 from psiac_jax._types import AnyArray
 
 
@@ -21,10 +24,13 @@ class FieldSpec:
 
     shape: tuple[int, ...]
     gain: float
+    space: tuple[Mesh, Basis] | None = None  # in one dimension, for fields given as splines
     _warned: set[str] = field(default_factory=set, compare=False, repr=False)
 
     def check(self, u: Any) -> AnyArray:
         """u as an array of the floating type that the result will have."""
+        if self.space and is_spline(u):
+            u = spline_coefficients(u, *self.space, self.shape[1] - 1)
         u = _as_array(u)
         if u.shape[-len(self.shape) :] != self.shape:
             raise ValueError(self._misfit(u.shape))
@@ -38,8 +44,8 @@ class FieldSpec:
             )
         if (error := self.gain * float(np.finfo(dtype).eps)) > 1e-3:
             self._warn(
-                f"this filter's rounding gain is {self.gain:.2g}, so {dtype} data keeps under three "
-                f"digits near the boundary (error up to {error:.1g}); use float64, or "
+                f"this filter's rounding gain is {self.gain:.2g}, so {dtype} data keeps under "
+                f"three digits near the boundary (error up to {error:.1g}); use float64, or "
                 "boundary='multiknot'"
             )
         return u if u.dtype == dtype else u.astype(dtype)

@@ -5,6 +5,8 @@ padded copies of the output, and `vmap` moves axes through them. As a primitive,
 leading axis, a tangent is one more field, and a transpose is one more operator.
 """
 
+import contextlib
+import importlib
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -14,7 +16,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from psiac_jax import _forms
+from psiac_jax import _forms, _sharded
 from psiac_jax._adjoint import transposed
 from psiac_jax._operators import Horner, Operator, Stencil, horner
 
@@ -29,7 +31,10 @@ def apply(operator: Operator, u: jax.Array) -> jax.Array:
 
 def _plain(u: jax.Array, *leaves: jax.Array, tree: Any) -> jax.Array:
     """In ordinary JAX operations, for the transformations that reach into the weights."""
-    operator = tree.unflatten(leaves)
+    operator, given = tree.unflatten(leaves), jax.typeof(u)
+    if any(given.sharding.spec):  # explicit sharding has no rule for a gather along sharded cells
+        out = _result(given, *leaves, tree=tree).sharding
+        return jax.sharding.auto_axes(partial(_plain, tree=tree), out_sharding=out)(u, *leaves)
     if isinstance(operator, Horner):
         coefficients = operator.by_piece(apply(operator.coefficients, u))
         return horner(coefficients, operator.piece, operator.t)
@@ -37,20 +42,25 @@ def _plain(u: jax.Array, *leaves: jax.Array, tree: Any) -> jax.Array:
 
 
 def _result(u: Any, *leaves: Any, tree: Any) -> Any:
-    outputs = tree.unflatten(leaves).outputs(u.shape[-2])
-    spec = jax.P(*u.sharding.spec[: u.ndim - 2], *[None] * len(outputs))
-    return u.update(shape=u.shape[:-2] + outputs, sharding=u.sharding.update(spec=spec))
+    operator = tree.unflatten(leaves)
+    sharding = u.sharding.update(spec=_sharded.result_spec(operator, u, u.sharding.spec))
+    return u.update(shape=u.shape[:-2] + operator.outputs(u.shape[-2]), sharding=sharding)
 
 
 def _lower(ctx: Any, *operands: Any, tree: Any) -> Any:
+    # Inside shard_map or pmap the context counts no devices, and the arrays are one device's.
+    context, form = ctx.module_context.axis_context, _forms.for_platform
+    if getattr(context, "num_devices", 1) > 1:
+        form = _sharded.partitioned if context.device_assignment else _forms.flat
+
     def run(u: jax.Array, *leaves: jax.Array) -> jax.Array:
-        return _forms.for_platform(tree.unflatten(leaves), u)
+        return form(tree.unflatten(leaves), u)
 
     return mlir.lower_fun(run, multiple_results=False)(ctx, *operands)
 
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, tree: Any) -> tuple[Any, Any]:
-    u, *leaves = primals
+    leaves = primals[1:]
     moving = [i for i, tangent in enumerate(tangents) if i and type(tangent) is not ad.Zero]
 
     def of_moving(*values: jax.Array) -> jax.Array:
@@ -89,3 +99,7 @@ mlir.register_lowering(_apply_p, _lower)
 ad.primitive_jvps[_apply_p] = _jvp
 ad.primitive_transposes[_apply_p] = _transpose
 batching.primitive_batchers[_apply_p] = _batch
+# Partitioning needs the devices, and JAX has no public way to ask for them. Without them, the flat
+# form runs: as right, and still free of collectives on batch axes.
+with contextlib.suppress(ImportError, AttributeError):
+    importlib.import_module("jax._src.dispatch").prim_requires_devices_during_lowering.add(_apply_p)

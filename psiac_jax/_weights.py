@@ -10,8 +10,9 @@ from numpy.polynomial import Polynomial
 
 from psiac_exact import Basis
 from psiac_exact._rounded import boundary_table
-from psiac_jax._interior import Rows, UniformInterior, table_values
+from psiac_jax._interior import GradedInterior, Point, Rows, UniformInterior, table_values, widened
 from psiac_jax._locate import cell_width
+from psiac_jax._mesh import slack
 from psiac_jax._types import AnyArray, Namespace
 from psiac_jax._zones import Place, Zones
 
@@ -55,7 +56,8 @@ class Weights:
 
     def __init__(self, zones: Zones, degree: int, basis: Basis):
         self.zones, self.modes = zones, degree + 1
-        self.interior = UniformInterior(zones, degree, basis)
+        kind = UniformInterior if zones.mesh.is_uniform else GradedInterior
+        self.interior = kind(zones, degree, basis)
         self._ends = [_Boundary(zones, s, degree, basis) for s in (0, 1) if zones.bounded]
         self.order = zones.interior.degree + degree + 2
         self.width = self.interior.width
@@ -87,9 +89,10 @@ class Weights:
             rows = self._rows(xp, cell, xi, 0)
             return Rows(rows.reads, xp.zeros_like(rows.weights))
         place = zones.place(xp, cell, xi)
+        point = self._facing_inwards(xp, cell, xi, place, derivative)
 
         def interior(order: int) -> Rows:
-            reads, weights = self.interior.rows(xp, cell, xi, place, order)
+            reads, weights = self.interior.rows(xp, point, order)
             if zones.bounded:
                 reads = xp.clip(reads, place.first[:, None], place.last[:, None])
             return Rows(reads, weights)
@@ -98,7 +101,7 @@ class Weights:
             return interior(derivative)
         left, right = (zones.within(place, side, zones.blend) for side in (0, 1))
         if xp is np and not (left | right).any():
-            return _widen(np, interior(derivative), self.width)
+            return widened(np, interior(derivative), self.width)
 
         def boundary(order: int) -> Rows:
             return _choose(xp, left, *(end.rows(xp, place, order) for end in self._ends))
@@ -114,6 +117,26 @@ class Weights:
         outer_reads = xp.where((left | right)[:, None], outer.reads, cell[:, None])
         return Rows(xp.concatenate([inner.reads, outer_reads], axis=1), sum(terms))
 
+    def _facing_inwards(
+        self, xp: Namespace, cell: AnyArray, xi: AnyArray, place: Place, derivative: int
+    ) -> Point:
+        """On a seam, a derivative that jumps is taken from the side where the kernel still fits.
+
+        Traced rows are always placed so, as their derivatives must read the same cells.
+        """
+        zones, mesh = self.zones, self.zones.mesh
+        near = slack(mesh, xi.dtype)
+        if not zones.bounded or (xp is np and derivative <= zones.interior.degree):
+            return Point(cell, xi, xp.full_like(xi, near), place.scale)
+        left, right = (
+            abs(depth - float(seam)) * place.scale <= near
+            for depth, seam in zip(place.depths, zones.seams, strict=True)
+        )
+        on_edge = (1 - abs(xi)) * cell_width(xp, mesh, cell) <= 4 * near
+        step = xp.where(on_edge, (left & ~right & (xi > 0)) * 1 - (right & ~left & (xi < 0)), 0)
+        xi = xp.where(step == 0, xi, -step)
+        return Point(cell + step, xi, xp.where(right, -2, 1) * near, place.scale)
+
     def _boundary_share(self, xp: Namespace, place: Place, derivative: int) -> AnyArray:
         zones, shares = self.zones, []
         for side, inwards in enumerate((1, -1)):
@@ -127,17 +150,9 @@ class Weights:
         return (shares[0] + shares[1])[:, None, None]
 
 
-def _widen(xp: Namespace, rows: Rows, width: int) -> Rows:
-    """Pads with zero weights on a cell that is read anyway, so that no NaN travels further."""
-    padding = [(0, 0), (0, width - rows.reads.shape[1])]
-    if not padding[1][1]:
-        return rows
-    return Rows(xp.pad(rows.reads, padding, "edge"), xp.pad(rows.weights, [*padding, (0, 0)]))
-
-
 def _choose(xp: Namespace, where: AnyArray, these: Rows, others: Rows) -> Rows:
     width = max(these.reads.shape[1], others.reads.shape[1])
-    these, others = _widen(xp, these, width), _widen(xp, others, width)
+    these, others = widened(xp, these, width), widened(xp, others, width)
     return Rows(
         xp.where(where[:, None], these.reads, others.reads),
         xp.where(where[:, None, None], these.weights, others.weights),

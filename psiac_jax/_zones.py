@@ -61,6 +61,11 @@ class Zones:
         """H in cell widths, on a uniform mesh."""
         return self.exact_scales[0] / exact_width(self.mesh, 0)
 
+    @property
+    def widths(self) -> HostArray:
+        """The cells' widths in units of their segment's H, on a non-uniform mesh."""
+        return self._cell_depths[1]
+
     def cells(self, segment: int) -> HostArray:
         return (self.starts[segment] + np.arange(self.counts[segment])) % self.mesh.cells
 
@@ -100,9 +105,10 @@ class Zones:
                 span = math.ceil(widest * self.ratio)
                 length = float(self.counts[segment] / self.ratio)
             else:
-                edges = np.cumsum(self._cell_depths[1, self.cells(segment)])
+                edges = np.cumsum(self.widths[self.cells(segment)])
                 length = edges[-1]
-                span = max(np.searchsorted(edges, edges + float(widest)) - np.arange(edges.size))
+                reach = np.searchsorted(edges, edges + float(widest)) - np.arange(edges.size)
+                span = int(reach.max())
                 span = max(span, math.floor(widest / length) * edges.size * (not self.bounded))
             if self.bounded and length < self._needed(self.boundary) * (1 - 1e-12):
                 raise ValueError(self._too_short(segment, length, degree))
@@ -167,8 +173,8 @@ class Zones:
             cells = self.cells(segment)
             w = widths[cells] / scale
             self._cell_depths[:, cells] = np.cumsum(w) - w, w, np.cumsum(w[::-1])[::-1] - w
-        finest = int(np.argmin(self._cell_depths[1]))
-        if warn and (ratio := 1 / self._cell_depths[1, finest]) > SMEARING_RATIO:
+        finest = int(np.argmin(self.widths))
+        if warn and (ratio := 1 / self.widths[finest]) > SMEARING_RATIO:
             warnings.warn(
                 f"the default scale H, the largest cell width, is {ratio:.3g} times the width of "
                 f"cell {finest}, and will smear what the fine cells resolve; give a smaller scale "

@@ -67,7 +67,7 @@ class Kernel:
 
     @classmethod
     def named(cls, name: str, degree: int) -> "Kernel":
-        """A published kernel for DG data of this degree: symmetric, rs, srv, rlkv, multiknot, np0."""
+        """The kernel for DG data of this degree: symmetric, rs, srv, rlkv, multiknot or np0."""
         if name not in NAMED:
             raise ValueError(f"unknown kernel {name!r}; the known ones are {', '.join(NAMED)}")
         return NAMED[name](whole_number(degree, "degree", 0, MAX_DG_DEGREE))

@@ -1,0 +1,53 @@
+"""Timing that is fair on a busy machine, and the memory floor that filters are timed against."""
+
+import statistics
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def interleaved(contenders: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    """Median seconds. The contenders take turns, so a change in the machine's load hits them all."""
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(rounds + 1):
+        for name, contender in contenders.items():
+            start = time.perf_counter()
+            jax.block_until_ready(contender())
+            times[name].append(time.perf_counter() - start)
+    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+
+
+def reusing(function: Callable[..., jax.Array], u: Any, out: Any = None) -> Callable[[], jax.Array]:
+    """Calls `function(u, out=...)`, each time into the last call's result."""
+    if out is None:
+        out = jnp.zeros_like(jax.eval_shape(function, u))
+
+    def call() -> jax.Array:
+        nonlocal out
+        out = function(u, out=out)
+        return out
+
+    return call
+
+
+def floor(u: jax.Array, out: jax.Array) -> jax.Array:
+    """One pass that reads u, (..., modes), and writes a donated array of out's size, (..., q)."""
+    return _donating_floor(u, out, out.shape[-1])
+
+
+@partial(jax.jit, static_argnames="q")
+def fresh_floor(u: jax.Array, q: int) -> jax.Array:
+    # Memory moves in lines of 64 bytes, so one number in every 32 brings in all of u. Summing every
+    # number would time XLA's arithmetic instead, and make the floor slower than it is.
+    step = 32 // u.dtype.itemsize
+    picks = [u[..., i : i + 1] for i in range(0, u.shape[-1], step)]
+    return sum(picks[1:], picks[0]) * jnp.arange(q, dtype=u.dtype)
+
+
+@partial(jax.jit, static_argnames="q", donate_argnames="out", keep_unused=True)
+def _donating_floor(u: jax.Array, out: jax.Array, q: int) -> jax.Array:
+    return fresh_floor(u, q)

@@ -1,0 +1,134 @@
+"""Filters inside jit, vmap, scan and autodiff."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import psiac_jax as ps
+
+EDGES = np.append(0, np.cumsum(np.random.default_rng(0).uniform(0.7, 1, 16)))
+U = np.random.default_rng(1).uniform(-1, 1, (3, 16, 2))
+FILTERS = {
+    "uniform": lambda: ps.Filter(ps.Mesh.uniform(0, 1, 16), 1),
+    "periodic": lambda: ps.Filter(ps.Mesh.uniform(0, 1, 16, periodic=True), 1),
+    "blended, split": lambda: ps.Filter(ps.Mesh.uniform(0, 1, 16), 1, splits=[0.5], blend=True),
+    "graded": lambda: ps.Filter(ps.Mesh(EDGES / EDGES[-1]), 1),
+}
+# The ends, the uniform seams and split, a cell edge, and ordinary points.
+X = np.array([0, 0.125, 0.2, 0.3125, 0.5, 0.77, 0.875, 1])
+
+
+@pytest.mark.parametrize("repeats", [1, 20])
+@pytest.mark.parametrize("kind", FILTERS)
+def test_autodiff_in_x_equals_the_derivative_argument(kind, repeats):
+    filt, x = FILTERS[kind](), np.tile(X, repeats)
+
+    def slope(f):
+        return jax.grad(lambda x: f(x).sum())
+
+    first = slope(lambda x: filt(U[0], x))
+    both = jax.jit(lambda x: (first(x), jax.jvp(first, (x,), (jnp.ones_like(x),))[1]))(x)
+    for order, measured in enumerate(both, 1):
+        np.testing.assert_allclose(measured, filt(U[0], x, order), atol=1e-12 * 16**order)
+
+
+@pytest.mark.parametrize("kind", FILTERS)
+def test_gradients_in_u_are_the_transposed_weights(kind, rng):
+    filt = FILTERS[kind]()
+    for plan in filt.projector(), filt.at(X), filt.at(np.tile(X, 20)):
+        cotangent = rng.uniform(-1, 1, (3, *plan.shape))
+        matrix = np.asarray(plan(np.eye(32).reshape(32, 16, 2))).reshape(32, -1)
+        gradient = jax.jit(lambda plan, g: jax.vjp(plan, U)[1](g)[0])(plan, cotangent)
+        np.testing.assert_allclose(
+            gradient.reshape(3, 32), cotangent.reshape(3, -1) @ matrix.T, atol=1e-12
+        )
+
+
+def test_second_derivatives_in_u():
+    plan = FILTERS["uniform"]().on_cells([0.3])
+    matrix = np.asarray(plan(np.eye(32).reshape(32, 16, 2))).reshape(32, 16)
+
+    def energy(u):
+        return (plan(u) ** 2).sum() / 2
+
+    for hessian in jax.hessian(energy), jax.jacrev(jax.grad(energy)):
+        np.testing.assert_allclose(
+            jax.jit(hessian)(U[0]).reshape(32, 32), matrix @ matrix.T, atol=1e-13
+        )
+
+
+def test_an_outside_point_does_not_spoil_the_gradient():
+    filt = FILTERS["uniform"]()
+    gradient = jax.jit(jax.grad(lambda u, x: jnp.nansum(filt(u, x))))
+    np.testing.assert_allclose(
+        gradient(U, np.array([0.3, 2.0])), gradient(U, np.array([0.3, 0.3])) / 2
+    )
+
+
+@pytest.mark.parametrize("count", [2, 140])
+def test_vmap_over_u_x_or_both(count, rng):
+    filt, x = FILTERS["uniform"](), rng.uniform(0, 1, (3, count))
+    table = np.asarray(filt(U, x))
+    over_u = jax.vmap(filt, (1, None))(U.swapaxes(0, 1), x)
+    np.testing.assert_allclose(over_u, table, atol=1e-13)
+    np.testing.assert_allclose(jax.jit(jax.vmap(filt, (None, 0)))(U[1], x), table[1], atol=1e-13)
+    np.testing.assert_allclose(jax.jit(jax.vmap(filt))(U, x), table[range(3), range(3)], atol=1e-13)
+
+
+def test_filters_plans_and_polynomials_pass_through_scan_and_checkpoint():
+    filt = FILTERS["uniform"]()
+
+    @jax.checkpoint
+    def step(carry, _):
+        filt, plan, poly = carry
+        return (filt, plan, filt.polynomial(plan(u))), poly(0.4)
+
+    def run(filt, plan, field):
+        nonlocal u
+        u = field
+        return jax.lax.scan(step, (filt, plan, filt.polynomial(u)), length=2)[1].sum()
+
+    u = None
+    value, gradient = jax.jit(jax.value_and_grad(run, 2))(filt, filt.projector(), U[0])
+    expected = filt(U[0], 0.4) + filt(filt.project(U[0]), 0.4)
+    np.testing.assert_allclose([value, (gradient * U[0]).sum()], expected)
+
+
+def test_equal_filters_and_new_data_do_not_retrace(rng):
+    traces = []
+
+    @jax.jit
+    def use(filt, plan, poly, u, x):
+        traces.append(1)
+        return filt(u, x) + plan(u) + poly(x)
+
+    for x in np.zeros(3), rng.uniform(0, 1, 3), np.full(3, 0.5):
+        filt, u = FILTERS["uniform"](), rng.uniform(-1, 1, (16, 2))
+        np.testing.assert_allclose(use(filt, filt.at(x), filt.polynomial(u), u, x), 3 * filt(u, x))
+    assert len(traces) == 1
+
+
+def test_a_filter_built_in_a_trace_leaks_no_tracer():
+    built = []
+
+    def use(u):
+        built.append(ps.Filter(ps.Mesh.uniform(0, 2, 16), 1, "bernstein"))
+        return built[0].project(u) + built[0].project(U)
+
+    with jax.checking_leaks():
+        traced = jax.jit(use)(U)
+    np.testing.assert_allclose(traced, 2 * built[0].project(U), atol=1e-14)
+
+
+def test_a_plan_passed_as_an_argument_is_not_a_constant(rng):
+    plan = FILTERS["graded"]().at(rng.uniform(0, 1, 20_000))
+    assert sum(leaf.nbytes for leaf in jax.tree.leaves(plan)) > 2_000_000
+    assert len(jax.jit(lambda plan, u: plan(u)).lower(plan, U).as_text()) < 100_000
+
+
+def test_filtering_works_with_jit_disabled():
+    plan = FILTERS["uniform"]().on_cells([0.3])
+    expected = plan(U)
+    with jax.disable_jit():
+        np.testing.assert_allclose(plan(U), expected, atol=1e-14)
