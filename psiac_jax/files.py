@@ -1,0 +1,89 @@
+"""Filter files of any size: `psiac filter`, from Python."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from psiac_jax._files import stream
+from psiac_jax._files.chunks import DEFAULT_MEMORY
+from psiac_jax._files.field import Field, Input
+from psiac_jax._files.source import Request
+from psiac_jax._files.stream import Report
+from psiac_jax._sampling import Sampling
+from psiac_jax._tensor import AnyFilter, axes_of
+
+__all__ = ["Report", "filter_file"]
+
+_Path: TypeAlias = str | os.PathLike[str]
+_Axes: TypeAlias = int | str | Sequence[int | str]
+
+
+def filter_file(
+    inputs: _Path | Sequence[_Path],
+    output: _Path,
+    filt: AnyFilter,
+    *,
+    nodes: Any = None,
+    x: Any = None,
+    project: bool = False,
+    derivative: int | Sequence[int] = 0,
+    var: str | None = None,
+    cell_axis: _Axes = (),
+    mode_axis: _Axes = (),
+    decimal: str | None = None,
+    stats: str | Sequence[str] = (),
+    over: _Axes = (),
+    precision: str = "float64",
+    memory: int | str = DEFAULT_MEMORY,
+    resume: bool = False,
+    force: bool = False,
+    scheduler: str | None = None,
+    progress: bool | None = None,
+) -> Report:
+    """Filter the fields in a file, or in snapshots, a chunk at a time.
+
+    Parameters
+    ----------
+    inputs
+        A file, a glob or a list of files. Several files add a first axis, in natural order.
+    output
+        Its suffix gives the format. It gets its name only when it is whole.
+    filt
+        A `Filter` or a `TensorFilter`.
+    nodes, x, project
+        Exactly one: the arguments of `filt.on_cells` or `filt.at`, or True for `filt.project`.
+    var, cell_axis, mode_axis
+        The array, and its axes by name or number, where they are not the last ones.
+    decimal
+        'comma' or 'point', for text in which a comma is ambiguous.
+    stats, over
+        Any of mean, std, min and max, over these axes (all batch axes by default).
+    precision
+        float64 or float32, whatever the input's type and JAX's 64-bit mode are.
+    memory
+        The budget for buffers, in bytes or like '2GB'.
+    resume, force
+        Continue an interrupted run; replace an existing output.
+    scheduler
+        The address of a Dask scheduler. The output must then be Zarr.
+    progress
+        Whether to show a progress bar. By default, on a terminal.
+    """
+    if decimal not in (None, "comma", "point"):
+        raise ValueError(f"decimal must be 'comma' or 'point', got {decimal!r}")
+    axes = axes_of(filt)
+    request = Request(var, tuple(axis.degree + 1 for axis in axes), decimal)
+    names = tuple(map(os.fspath, _several(inputs)))
+    given = Input(names, request, len(axes), _several(cell_axis), _several(mode_axis))
+    stats = tuple(stats.split(",") if isinstance(stats, str) else stats)
+    options = stream.Options(
+        stats, _several(over), precision, memory, resume, force, scheduler, progress
+    )
+    sampling = Sampling(filt, nodes, x, project, derivative)
+    with Field(given) as field:
+        return stream.run(field, sampling, Path(output), options)
+
+
+def _several(value: Any) -> tuple:
+    return (value,) if isinstance(value, int | str | os.PathLike) else tuple(value)

@@ -1,0 +1,83 @@
+"""Filter labelled arrays."""
+
+import json
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from psiac_jax._extras import require
+from psiac_jax._plan import Plan
+from psiac_jax._sampling import FORMAT_VERSION, Sampling
+from psiac_jax._tensor import AnyFilter
+from psiac_jax._types import HostArray
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+__all__ = ["filter_dataarray"]
+
+
+def filter_dataarray(
+    array: "DataArray",
+    filt: AnyFilter,
+    *,
+    cell_dim: str | Sequence[str] = "cell",
+    mode_dim: str | Sequence[str] = "mode",
+    nodes: Any = None,
+    x: Any = None,
+    project: bool = False,
+    derivative: int | Sequence[int] = 0,
+) -> "DataArray":
+    """Filter along the named dimensions, lazily if the array is Dask-backed.
+
+    Give one of `nodes`, `x` and `project`, as for `filter_file`. The other dimensions keep their
+    names and coordinates, and come first; the result gains the coordinate x. Precision follows the
+    array, whatever JAX's 64-bit mode is. A `TensorFilter` takes a name for each of its axes.
+    """
+    xarray = require("xarray", "io")
+    if not isinstance(array, xarray.DataArray):
+        raise TypeError(f"array must be a DataArray, such as dataset['u'], got {type(array)}")
+    cells, modes = ([d] if isinstance(d, str) else list(d) for d in (cell_dim, mode_dim))
+    core, sampling = cells + modes, Sampling(filt, nodes, x, project, derivative)
+    if missing := [dim for dim in core if dim not in array.dims]:
+        raise ValueError(f"the array has no dimension {missing[0]!r}; it has {array.dims}")
+    if (found := tuple(array.sizes[dim] for dim in core)) != filt._spec.shape:
+        raise ValueError(f"{core} have sizes {found}, but the filter needs {filt._spec.shape}")
+    # Cells, and a projection's modes, are the same ones as before, so they keep their names.
+    same = core if project else cells if x is None else []
+    names = dict(zip(sampling.dims, [*same, *sampling.dims[len(same) :]], strict=True))
+    replaced = set(core) - set(same)
+    if clash := {*sampling.dims[len(same) :], *sampling.coords} & (set(array.dims) - replaced):
+        raise ValueError(f"the result needs the name {clash.pop()!r}; rename that dimension first")
+    plan = sampling.plan()
+    dtype = (
+        np.promote_types(array.dtype, np.float32) if array.dtype.kind in "fc" else np.dtype(float)
+    )
+    if array.chunks:
+        array = array.chunk(dict.fromkeys(core, -1))
+    sizes = {d: size for d, size in zip(names.values(), plan.shape, strict=True) if d not in same}
+    result = xarray.apply_ufunc(
+        partial(_apply, plan),
+        array,
+        input_core_dims=[core],
+        output_core_dims=[list(names.values())],
+        exclude_dims=replaced,
+        dask="parallelized",
+        output_dtypes=[dtype],
+        dask_gufunc_kwargs={"output_sizes": sizes},
+        keep_attrs=True,
+    )
+    if np.any(derivative):
+        result.attrs.pop("units", None)
+    coords = {n: ([names[d] for d in c.dims], c.values) for n, c in sampling.coords.items()}
+    return result.assign_coords(coords).assign_attrs(
+        psiac_format_version=FORMAT_VERSION, psiac_settings=json.dumps(sampling.settings())
+    )
+
+
+def _apply(plan: Plan, block: HostArray) -> HostArray:
+    with jax.enable_x64(True):
+        return np.array(plan(block))
