@@ -1,11 +1,17 @@
 import os
+import shlex
+import subprocess
+import sys
 import tempfile
+import textwrap
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+from psiac_jax._cli import main
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile(
@@ -37,3 +43,31 @@ def reference_data():
     if not folder.is_dir():
         pytest.skip("the reference data is not beside the checkout")
     return folder
+
+
+@pytest.fixture
+def psiac(capsys, tmp_path, monkeypatch):
+    """Runs a command line in a fresh folder. Returns stdout, or stderr if it is expected to fail."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, fails=False):
+        status = main(shlex.split(command))
+        out, run.stderr = capsys.readouterr()
+        assert status == (2 if fails else 0), run.stderr
+        return run.stderr if fails else out
+
+    return run
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Runs a program in a new process, with JAX's default settings, and returns its output."""
+
+    def run(program, **environment):
+        command = [sys.executable, "-c", textwrap.dedent(program)]
+        env = os.environ | environment
+        done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout + done.stderr
+
+    return run

@@ -1,0 +1,89 @@
+"""Filter DG coefficients from a file."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psiac_exact._rational import whole_number
+from psiac_jax._cli.options import add_field_arguments, listed, open_field, per_axis
+from psiac_jax._files import stream
+from psiac_jax._files.chunks import DEFAULT_MEMORY
+from psiac_jax._files.field import read_whole
+from psiac_jax._files.sinks import check_format
+from psiac_jax._files.workspace import check_apart
+from psiac_jax._mesh import MAX_NODES
+from psiac_jax._sampling import Sampling
+from psiac_jax._tensor import AnyFilter, axes_of
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add: Any = parser.add_argument
+    add("inputs", nargs="+", metavar="IN", help="text, .npy, .npz, HDF5, NetCDF, Zarr or .mat")
+    add("-o", "--output", required=True, type=Path, metavar="OUT", help=_FORMATS)
+    add_field_arguments(parser)
+    group = parser.add_argument_group("output")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--gauss", type=listed(int), metavar="N", help="N Gauss points a cell (default: degree+1)")
+    add("--uniform", type=listed(int), metavar="N", help="the midpoints of N equal parts of a cell")
+    add("--at", type=Path, metavar="FILE", help="the points in a file, one a line")
+    add("--project", action="store_true", help="coefficients again, by L2 projection")
+    add = group.add_argument
+    add("--derivative", type=listed(int), default=[0], metavar="L")
+    add("--stats", type=listed(str), default=[], metavar="mean,std,min,max", help="these alone")
+    add("--over", type=listed(str), default=[], metavar="AXES", help="of --stats (default: all)")
+    add("--precision", choices=["float64", "float32"], default="float64")
+    add = parser.add_argument_group("running").add_argument
+    add(
+        "--memory",
+        default=DEFAULT_MEMORY,
+        metavar="SIZE",
+        help="for buffers (default: %(default)s)",
+    )
+    add("--resume", action="store_true", help="continue an interrupted run, if there is one")
+    add("--force", action="store_true", help="replace an existing output")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, into Zarr")
+
+
+_FORMATS = ".npy, .npz, .csv, .h5, .nc, .zarr, .vtu or .vtk"
+
+
+def run(options: argparse.Namespace) -> None:
+    check_format(options.output)
+    check_apart(options.output, [p for p in (options.at, *options.meshes) if isinstance(p, Path)])
+    field, filt = open_field(options.inputs, options)
+    how = stream.Options(
+        tuple(options.stats),
+        options.over,
+        options.precision,
+        options.memory,
+        options.resume,
+        options.force,
+        options.scheduler,
+    )
+    with field:
+        report = stream.run(field, _sampling(filt, options), options.output, how)
+    resumed = f", resumed after {report.resumed_chunks} of {report.chunks} chunks"
+    print(f"wrote {options.output}: shape {report.shape}{resumed * bool(report.resumed_chunks)}")
+
+
+def _sampling(filt: AnyFilter, options: argparse.Namespace) -> Sampling:
+    axes = axes_of(filt)
+    derivative: Any = options.derivative[0] if len(options.derivative) == 1 else options.derivative
+    if len(axes) == 1 and len(options.derivative) > 1:
+        raise ValueError("--derivative takes one order on a 1D mesh")
+    if options.project:
+        return Sampling(filt, project=True, derivative=derivative)
+    if options.at:
+        return Sampling(
+            filt, x=read_whole(options.at, len(axes), options.decimal), derivative=derivative
+        )
+    option = "--uniform" if options.uniform else "--gauss"
+    counts = options.uniform or options.gauss or [axis.degree + 1 for axis in axes]
+    nodes = []
+    for count in per_axis(counts, len(axes), option):
+        whole_number(count, option, 1, MAX_NODES)
+        midpoints = (2 * np.arange(count) + 1) / count - 1
+        nodes.append(midpoints if options.uniform else np.polynomial.legendre.leggauss(count)[0])
+    return Sampling(filt, nodes if len(axes) > 1 else nodes[0], derivative=derivative)

@@ -1,0 +1,29 @@
+"""Show the version, devices, precision and cache."""
+
+import argparse
+import contextlib
+import os
+import platform
+
+import jax
+
+from psiac_exact._cache import cache_folder
+from psiac_jax import __version__
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """There are none."""
+
+
+def run(options: argparse.Namespace) -> None:
+    folder, sizes = cache_folder(), []
+    with contextlib.suppress(OSError):
+        sizes = [entry.stat().st_size for entry in folder.glob("*.entry")]
+    x64 = os.environ.get("JAX_ENABLE_X64", "").lower() in ("1", "true")
+    in_python = "float64" if x64 else "float32 until you set jax_enable_x64"
+    print(f"psiac-jax  {__version__} (Python {platform.python_version()}, JAX {jax.__version__})")
+    print(
+        f"devices    {', '.join(f'{d.platform}:{d.id} ({d.device_kind})' for d in jax.devices())}"
+    )
+    print(f"precision  float64 on the command line; in Python, {in_python}")
+    print(f"cache      {folder} ({len(sizes)} entries, {sum(sizes) / 1e6:.1f} MB)")

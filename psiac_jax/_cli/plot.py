@@ -1,0 +1,83 @@
+"""Draw a kernel, a 1D or 2D field before and after filtering, or its pointwise errors."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psiac_exact import Kernel
+from psiac_jax import plot
+from psiac_jax._cli.figures import check_picture, new_figure, save
+from psiac_jax._cli.options import add_field_arguments, listed, open_field
+from psiac_jax._files.field import Field, read_whole
+from psiac_jax._files.whole_files import check_target
+from psiac_jax._files.workspace import check_apart
+from psiac_jax._filter import Filter
+from psiac_jax._types import HostArray
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("input", nargs="?", metavar="IN", help="a field, as for psiac filter; or give --kernel")
+    add("-o", "--output", required=True, type=Path, metavar="OUT", help=".png, .svg or .pdf")
+    add("--force", action="store_true", help="replace an existing output")
+    add("--member", type=listed(int), metavar="I,J", help="indices on the batch axes (default: 0)")
+    add("--exact", type=Path, metavar="FILE", help="rows of x and the true value: draw the errors")
+    add("--kernel", type=listed(str), metavar="K,K", help="draw these kernels for --degree")
+    add("--position", type=float, metavar="S", help="as left kernels at x = a + S H")
+    add_field_arguments(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    check_picture(options.output)
+    check_target(options.output, options.force)
+    if bool(options.input) == bool(options.kernel):
+        raise ValueError("give either a field to draw, or --kernel")
+    save(_kernels(options) if options.kernel else _field(options), options.output)
+
+
+def _kernels(options: argparse.Namespace) -> Any:
+    if not options.degree:
+        raise ValueError("--kernel needs --degree")
+    figure = new_figure(7, 4)
+    ax = figure.subplots()
+    for degree in options.degree:
+        for name in options.kernel:
+            plot.kernel(
+                Kernel.named(name, degree), options.position, ax, label=f"{name}, d = {degree}"
+            )
+    ax.legend()
+    return figure
+
+
+def _field(options: argparse.Namespace) -> Any:
+    field, filt = open_field([options.input], options)
+    with field:
+        check_apart(options.output, field.paths)
+        u = _member(field, options.member or [0] * len(field.batch))
+    if not isinstance(filt, Filter):
+        if options.exact:
+            raise ValueError("--exact draws the errors of 1D fields only")
+        figure = new_figure(13, 3.8)
+        plot.field_2d(filt, u, figure.subplots(1, 3))
+    elif options.exact:
+        figure, table = new_figure(8, 4.5), read_whole(options.exact, 2, options.decimal)
+        if table.ndim != 2 or table.shape[1] != 2:
+            raise ValueError(f"{options.exact} must have two columns, x and the true value")
+        table = table[np.argsort(table[:, 0])]
+        plot.errors(filt, u, table[:, 1], figure.subplots(), x=table[:, 0])
+    else:
+        figure = new_figure(8, 4.5)
+        plot.field(filt, u, figure.subplots())
+    figure.suptitle(Path(options.input).name, parse_math=False)
+    return figure
+
+
+def _member(field: Field, index: list[int]) -> HostArray:
+    sizes = field.batch
+    if len(index) != len(sizes) or not all(0 <= i < n for i, n in zip(index, sizes, strict=True)):
+        raise ValueError(f"--member needs one index within each batch axis, of sizes {sizes}")
+    u = np.empty((1,) * len(index) + field.shape, np.promote_types(field.dtype, float))
+    field.read(tuple(slice(i, i + 1) for i in index), u)
+    return u.reshape(field.shape)

@@ -1,0 +1,1 @@
+"""The experiments of Nguyen and Peters, arXiv 1511.08248."""

@@ -1,0 +1,118 @@
+"""A small upwind DG solver for u_t + (kappa u)_x = rho, to make data for demos and tests.
+
+Fields are Legendre coefficients, (..., cells, degree+1). The filtering engine does not use it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial.legendre import legder, leggauss, legval, legvander
+from numpy.typing import ArrayLike
+
+from psiac_jax._mesh import Mesh
+
+__all__ = ["advection", "evaluate", "project", "rk4_step", "solve", "time_step"]
+
+Rate: TypeAlias = Callable[[Array, Any], Array]
+
+
+def project(f: Callable[[Any], Any], mesh: Mesh, degree: int) -> Array:
+    """The L2 projection of f, which maps x to an array of shape (..., *x.shape)."""
+    nodes, weights = leggauss(degree + 8)
+    dual = legvander(nodes, degree) * weights[:, None] * (np.arange(degree + 1) + 0.5)
+    return _times(jnp.asarray(f(mesh.points(nodes))), dual)
+
+
+def evaluate(u: ArrayLike, nodes: ArrayLike) -> Array:
+    """The unfiltered values at `nodes` of [-1, 1] in every cell."""
+    field = jnp.asarray(u)
+    return _times(field, legvander(np.asarray(nodes, dtype=float), field.shape[-1] - 1).T)
+
+
+def advection(
+    mesh: Mesh,
+    degree: int,
+    kappa: Any = 1.0,
+    rho: Callable[[Any, Any], Any] | None = None,
+    inflow: Callable[[Any, Any], Any] | None = None,
+) -> Rate:
+    """The function (u, t) -> du/dt.
+
+    `kappa` is a number or kappa(x, t), of either sign, and `rho` is rho(x, t). A non-periodic mesh
+    needs `inflow(x, t)`: the solution at x = (a, b), used at whichever end the flow enters.
+    """
+    if mesh.periodic != (inflow is None):
+        raise ValueError("give inflow(x, t) if, and only if, the mesh is not periodic")
+    nodes, weights = leggauss(degree + (4 if callable(kappa) or rho else 1))
+    x, edges, signs = mesh.points(nodes), mesh.edges, (-1.0) ** np.arange(degree + 1)
+    values = legvander(nodes, degree)
+    slopes = legval(nodes, legder(np.eye(degree + 1))).T * weights[:, None]
+    inverse_mass = (2 * np.arange(degree + 1) + 1) / np.diff(edges)[:, None]
+
+    def rate(u: Array, t: Any) -> Array:
+        ends, starts = u.sum(axis=-1), (u * signs).sum(axis=-1)
+        outside = jnp.stack([ends[..., -1], starts[..., 0]], axis=-1)
+        if inflow is not None:
+            outside = jnp.broadcast_to(inflow(edges[[0, -1]], t), outside.shape)
+        from_left = jnp.concatenate([outside[..., :1], ends], axis=-1)
+        from_right = jnp.concatenate([starts, outside[..., 1:]], axis=-1)
+        if callable(kappa):
+            speed, volume = kappa(edges, t), _times(kappa(x, t) * _times(u, values.T), slopes)
+        else:
+            speed, volume = kappa, kappa * _times(u, values.T @ slopes)
+        flux = (speed * jnp.where(speed >= 0, from_left, from_right))[..., None]
+        change = volume - flux[..., 1:, :] + flux[..., :-1, :] * signs
+        if rho is not None:
+            change += _times(rho(x, t) * np.diff(edges)[:, None] / 2, values * weights[:, None])
+        return (change * inverse_mass).astype(u.dtype)
+
+    return rate
+
+
+def rk4_step(rate: Rate, u: Array, t: Any, dt: Any) -> Array:
+    """One step of the classical Runge-Kutta method."""
+    k1 = rate(u, t)
+    k2 = rate(u + dt / 2 * k1, t + dt / 2)
+    k3 = rate(u + dt / 2 * k2, t + dt / 2)
+    k4 = rate(u + dt * k3, t + dt)
+    return u + (dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)).astype(u.dtype)
+
+
+def time_step(mesh: Mesh, degree: int, speed: float = 1.0) -> float:
+    """A stable step that keeps RK4's error below the filtered one, for about one wave a domain.
+
+    The filtered error falls as fast as h^(2 degree + 2), so the step must fall as its fourth root.
+    """
+    length, widths = np.ptp(mesh.domain), np.diff(mesh.edges)
+    accurate = length * max(0.5 * (widths.max() / length) ** ((degree + 1) / 2), 2e-5)
+    step = min(accurate, 0.5 * widths.min() / (degree + 1) ** 2) / speed
+    return float(step if mesh.periodic else step / 4)  # RK4 is less accurate next to an inflow
+
+
+def solve(rate: Rate, u0: ArrayLike, times: ArrayLike, max_step: float) -> Array:
+    """The solution from t = 0 at each of the increasing `times`: (*times.shape, *u0.shape)."""
+    ends = np.asarray(times, dtype=float)
+    spans = np.diff(ends.ravel(), prepend=0.0)
+    if not (spans.size and np.isfinite(spans).all() and (spans >= 0).all() and max_step > 0):
+        raise ValueError(
+            f"times must increase from 0 and max_step be positive: {times}, {max_step}"
+        )
+    steps = max(math.ceil(spans.max() / max_step), 1)
+
+    def interval(u: Array, limits: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, dt = limits[0], limits[1] / steps
+        u = lax.fori_loop(0, steps, lambda i, u: rk4_step(rate, u, start + i * dt, dt), u)
+        return u, u
+
+    run = jax.jit(lambda u: lax.scan(interval, u, (ends.ravel() - spans, spans))[1])
+    snapshots = run(jnp.asarray(u0))
+    return snapshots.reshape(ends.shape + snapshots.shape[1:])
+
+
+def _times(a: Any, matrix: Any) -> Array:
+    return jnp.matmul(a, matrix, precision=lax.Precision.HIGHEST)

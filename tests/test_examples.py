@@ -1,0 +1,42 @@
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_the_readme_example_runs_and_gains_digits(capsys):
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1], {})
+    before, after = map(float, capsys.readouterr().out.split())
+    assert after < before / 100
+
+
+def test_filtering_inside_diffrax():
+    assert example("diffrax_solve")["error"] < 1.4e-7  # the published error at 40 cells
+
+
+def test_project_inside_a_burgers_scan():
+    found = example("burgers")
+    assert found["overshoots"][1] < 0.01 < found["overshoots"][0]
+    assert found["drift"] < 1e-13
+
+
+def test_a_parameter_is_fitted_through_solver_and_filter():
+    assert example("fit_speed")["speed"] == pytest.approx(0.8, abs=1e-6)
+
+
+def test_another_solvers_error_is_lowered():
+    found = example("scikit_fem_poisson")
+    assert found["after"] < found["before"] / 10
+
+
+def test_filtering_pays_on_a_random_mesh():
+    found = example("mesh_orders")
+    raw, *filtered = found["errors"](found["jittered"](found["np"].linspace(0, 1, 21), 0.1))
+    assert max(filtered) < raw
