@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench wheel
+
+demo: .venv/plot.installed
+	$(BIN)/psiac demo
+
+test: .venv/dev.installed
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: .venv/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/dev.installed
+	$(BIN)/pytest -q benchmarks $(ARGS)
+
+wheel: .venv/dev.installed
+	rm -rf dist
+	$(BIN)/pip wheel -q --no-deps -w dist .
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/%.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q --no-compile -e ".[$*]"
+	touch $@

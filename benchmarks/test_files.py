@@ -1,0 +1,87 @@
+"""Streaming, beside a copy of as many bytes."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.polynomial.legendre import leggauss
+
+import psiac_jax as ps
+from psiac_jax.files import filter_file
+
+CHUNK = 1000  # fields
+
+
+@pytest.fixture
+def ensemble(tmp_path):
+    def write(fields, cells):
+        block = np.random.default_rng(0).random((min(CHUNK, fields), cells, 4))
+        with (tmp_path / "u.npy").open("wb") as file:
+            header = {"descr": "<f8", "fortran_order": False, "shape": (fields, cells, 4)}
+            np.lib.format.write_array_header_1_0(file, header)
+            for _ in range(fields // len(block)):
+                file.write(block.data)
+            os.fsync(file.fileno())
+        return tmp_path / "u.npy"
+
+    yield write
+    for path in tmp_path.iterdir():
+        path.unlink()
+
+
+def command_line(source, output):
+    """Runs `psiac filter`, and returns its peak resident bytes."""
+    program = (
+        "import re, sys; from psiac_jax._cli import main; assert main(sys.argv[1:]) == 0;"
+        "print(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1])"
+    )
+    arguments = ["filter", source, "-o", output, "--domain", "0", "1", "--gauss", "6"]
+    printed = subprocess.check_output([sys.executable, "-c", program, *arguments])
+    return int(printed.split()[-1]) * 1024
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
+def test_streaming(ensemble, size, race, report):
+    cells = size(1024, 28)
+    source, filt = ensemble(size(40_000, 8), cells), ps.Filter(ps.Mesh.uniform(0, 1, cells), 3)
+    output, peaks = source.with_name("out.npy"), []
+
+    def copy(durable):
+        buffer = memoryview(bytearray(CHUNK * cells * 6 * 8))
+        with source.open("rb") as old, output.open("wb") as new:
+            while count := old.readinto(buffer[: len(buffer) * 2 // 3]):
+                new.write(buffer[: count * 3 // 2])
+            if durable:
+                os.fsync(new.fileno())
+
+    def removing(write):
+        return lambda: (write(), output.unlink())[0]
+
+    filter_file(source, output, filt, nodes=leggauss(6)[0])
+    last = filt.on_cells(leggauss(6)[0])(np.load(source, mmap_mode="r")[-1])
+    np.testing.assert_allclose(np.load(output, mmap_mode="r")[-1], last, atol=1e-12)
+    output.unlink()
+    peaks.append(removing(lambda: command_line(source, output))())
+    contenders = {
+        "python": removing(
+            lambda: filter_file(source, output, filt, nodes=leggauss(6)[0]) and None
+        ),
+        "copy": removing(lambda: copy(True)),
+        "unsynced_copy": removing(lambda: copy(False)),
+        **size({"command": removing(lambda: command_line(source, output))}, {}),
+    }
+    t = race(3, **contenders)
+    report("filter_file: time / copy", t["python"] / t["copy"], at_most=1.5)
+    report("psiac filter: time / copy", t.get("command", np.nan) / t["copy"], at_most=1.5)
+    report("filter_file: time / copy left in the page cache", t["python"] / t["unsynced_copy"])
+    report("peak resident GB", peaks[0] / 1e9, at_most=1)
+
+
+def test_ten_times_the_input(request, ensemble, benchmark, report):
+    if not request.config.option.huge:
+        pytest.skip("give --huge")
+    source = ensemble(400_000, 1024)
+    peak = benchmark.pedantic(command_line, (source, source.with_name("out.npy")))
+    report("13 GB: peak resident GB", peak / 1e9, at_most=1)
