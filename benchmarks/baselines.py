@@ -13,41 +13,56 @@ def mend_ends(stencil, u, out):
     return out
 
 
-@numba.njit(parallel=True, fastmath=True)
-def _numba_interior(u, weights, out):
-    """Degree 3 at 6 points. With cells last, the loop over them fills whole vectors."""
-    fields, cells, _ = u.shape
-    for block in numba.prange((fields + 15) // 16):
-        modes, values = np.empty((4, cells)), np.empty((6, cells))
-        for field in range(16 * block, min(16 * block + 16, fields)):
-            for cell in range(cells):
-                for m in range(4):
-                    modes[m, cell] = u[field, cell, m]
-            values[:] = 0
-            for m in range(4):
-                row = modes[m]
-                for q in range(0, 6, 2):
-                    first, second = values[q], values[q + 1]
-                    a, b = _eleven(weights[:, m, q]), _eleven(weights[:, m, q + 1])
-                    for cell in range(cells - 10):
-                        s, t = first[cell], second[cell]
-                        for w in range(11):
-                            s += a[w] * row[cell + w]
-                            t += b[w] * row[cell + w]
-                        first[cell], second[cell] = s, t
-            for cell in range(cells - 10):
-                for q in range(6):
-                    out[field, cell + 5, q] = values[q, cell]
-
-
 @numba.njit(inline="always")
-def _eleven(w):
-    """As a tuple, the weights stay in registers."""
-    return w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7], w[8], w[9], w[10]
+def _eleven(w, start):
+    """A tuple stays in registers, and an unsigned index needs no test for its sign."""
+    i, n = numba.uint64(start), numba.uint64
+    first = w[i], w[i + n(1)], w[i + n(2)], w[i + n(3)], w[i + n(4)], w[i + n(5)]
+    return first + (w[i + n(6)], w[i + n(7)], w[i + n(8)], w[i + n(9)], w[i + n(10)])  # noqa: RUF005
+
+
+@numba.njit(inline="always", fastmath=True)
+def _dot(a, b):
+    first = a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3] + a[4] * b[4] + a[5] * b[5]
+    return first + a[6] * b[6] + a[7] * b[7] + a[8] * b[8] + a[9] * b[9] + a[10] * b[10]
+
+
+@numba.njit(fastmath=True)
+def _two_points(row, a, b, first, second):
+    for cell in range(len(first)):
+        window = _eleven(row, cell)
+        first[cell] += _dot(window, a)
+        second[cell] += _dot(window, b)
+
+
+@numba.njit(fastmath=True)
+def _one_field(u, weights, out, modes, values):
+    """Degree 3 at 6 points. With cells last, the loop over them fills whole vectors."""
+    for cell in range(modes.shape[1]):
+        for m in range(4):
+            modes[m, cell] = u[numba.uint64(4 * cell + m)]
+    values.fill(0)
+    for m in range(4):
+        for q in range(0, 6, 2):
+            a, b = _eleven(weights[m, q], 0), _eleven(weights[m, q + 1], 0)
+            _two_points(modes[m], a, b, values[q], values[q + 1])
+    for cell in range(values.shape[1]):
+        for q in range(6):
+            out[numba.uint64(6 * (cell + 5) + q)] = values[q, cell]
+
+
+@numba.njit(parallel=True)
+def _numba_interior(u, weights, out):
+    fields, cells = len(u), u.shape[1] // 4
+    for block in numba.prange((fields + 15) // 16):
+        modes, values = np.empty((4, cells)), np.empty((6, cells - 10))
+        for field in range(16 * block, min(16 * block + 16, fields)):
+            _one_field(u[field], weights, out[field], modes, values)
 
 
 def numba_stencil(stencil, u, out):
-    _numba_interior(u, stencil.weights, out)
+    weights = stencil.weights.transpose(1, 2, 0).copy()
+    _numba_interior(u.reshape(len(u), -1), weights, out.reshape(len(u), -1))
     return mend_ends(stencil, u, out)
 
 

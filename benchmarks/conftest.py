@@ -37,8 +37,8 @@ def data():
 def race(benchmark, size):
     """Median seconds of contenders that take turns. pytest-benchmark times the first one too."""
 
-    def run(rounds=15, **contenders):
-        seconds = interleaved(contenders, size(rounds, 1))
+    def run(rounds=15, rest=0.0, **contenders):
+        seconds = interleaved(contenders, size(rounds, 1), size(rest, 0))
         first = next(iter(contenders.values()))
         benchmark.pedantic(lambda: jax.block_until_ready(first()), rounds=min(rounds, 3))
         benchmark.extra_info["seconds"] = seconds
@@ -57,7 +57,8 @@ def report(benchmark):
         target = ""
         if at_most or at_least:
             met = value <= at_most if at_most else value >= at_least
-            target = f"  ({'<=' if at_most else '>='} {at_most or at_least}: {'met' if met else 'MISSED'})"
+            limit = f"<= {at_most}" if at_most else f">= {at_least}"
+            target = f"  ({limit}: {'met' if met else 'MISSED'})"
         LINES.append(f"    {name}: {value:.3g}{target}")
 
     return record

@@ -30,11 +30,12 @@ def same(a, b, tolerance=1e-12):
 def test_headline(data, size, race, report):
     u = data(size(4096, 8), size(1024, 28), 4)
     plan, host = cubic(u.shape[1]).on_cells(NODES), np.array(u)
-    stencil, out = plan._program.operator, np.empty(u.shape[:2] + (6,))
+    stencil, out = plan._program.operator, np.empty((*u.shape[:2], 6))
     ours = reusing(plan, u)
     same(ours(), baselines.numba_stencil(stencil, host, out))
     same(ours(), baselines.blas_stencil(stencil, host))
     t = race(
+        rest=0.15,
         ours=ours,
         floor=reusing(floor, u, jnp.zeros(out.shape)),
         numba=lambda: baselines.numba_stencil(stencil, host, out),
@@ -76,6 +77,7 @@ def test_the_papers_case(data, size, race, report):
     same(plan(u), dots(), 1e-10)
     same(plan(u), numerical(), 1e-6)
     t = race(
+        rest=0.15,
         ours=reusing(plan, u),
         numpy=lambda: dots(out),
         fresh=lambda: plan(u),

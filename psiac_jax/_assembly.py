@@ -153,13 +153,12 @@ def _one_each(rows: Rows) -> Windows:
 
 def _joined(weights: Weights, parts: list[Windows]) -> Windows:
     """One operator from its parts, with the cells wrapped around the period."""
-    if len(parts) == 1:
-        return Windows(
-            (parts[0].reads % weights.zones.mesh.cells).astype(np.int32), parts[0].weights
-        )
-    width = max(part.reads.shape[1] for part in parts)
-    rows = [widened(np, Rows(part.reads, part.weights), width) for part in parts]
-    return _joined(weights, [Windows(*map(np.concatenate, zip(*rows, strict=True)))])
+    reads, values = parts[0].reads, parts[0].weights
+    if len(parts) > 1:
+        width = max(part.reads.shape[1] for part in parts)
+        rows = [widened(np, Rows(part.reads, part.weights), width) for part in parts]
+        reads, values = map(np.concatenate, zip(*rows, strict=True))
+    return Windows((reads % weights.zones.mesh.cells).astype(np.int32), values)
 
 
 def _batches(count: int, size: int) -> Iterator[slice]:

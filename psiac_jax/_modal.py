@@ -41,8 +41,8 @@ def spline_coefficients(spline: Any, mesh: Mesh, basis: Basis, degree: int) -> H
     astray = 1 - abs(at.xi) > 1e-9 + 2 * near / cell_width(np, mesh, at.cell)
     if astray.any():
         raise ValueError(
-            f"the spline has a break at {inner[astray][0]}, which is not a cell edge; build the mesh "
-            "from its breaks: Mesh(np.unique(spline.t)) or Mesh(spline.x)"
+            f"the spline has a break at {inner[astray][0]}, which is not a cell edge; build the "
+            "mesh from its breaks: Mesh(np.unique(spline.t)) or Mesh(spline.x)"
         )
     nodes, weights = leggauss(degree + 1)
     values = np.moveaxis(spline(mesh.points(nodes).ravel()), spline.axis, -1)

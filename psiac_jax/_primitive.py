@@ -17,7 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from psiac_jax import _forms, _sharded
-from psiac_jax._adjoint import transposed
+from psiac_jax._adjoint import piece_moments, transposed
 from psiac_jax._operators import Horner, Operator, Stencil, horner
 
 _apply_p = Primitive("psiac_apply")
@@ -71,16 +71,19 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, tree: Any) -> tuple
     if type(tangents[0]) is not ad.Zero:
         changes.append(_apply_p.bind(tangents[0], *leaves, tree=tree))
     if moving:
-        changes.append(
-            jax.jvp(of_moving, *([xs[i] for i in moving] for xs in (primals, tangents)))[1]
-        )
+        at, along = [primals[i] for i in moving], [tangents[i] for i in moving]
+        changes.append(jax.jvp(of_moving, at, along)[1])
     return _apply_p.bind(*primals, tree=tree), sum(changes[1:], changes[0])
 
 
 def _transpose(cotangent: Any, u: Any, *leaves: jax.Array, tree: Any) -> list[Any]:
     operator, cotangent = tree.unflatten(leaves), ad.instantiate_zeros(cotangent)
+    cells = u.aval.shape[-2]
+    if isinstance(operator, Horner) and u.aval.sharding.mesh.size <= 1:
+        cotangent = piece_moments(operator, cotangent, cells)
+        operator = operator.coefficients
     if isinstance(operator, Stencil):
-        result = apply(transposed(operator, u.aval.shape[-2]), cotangent)
+        result = apply(transposed(operator, cells), cotangent)
     else:
         forward = jax.linear_transpose(lambda v: _plain(v, *leaves, tree=tree), u.aval)
         (result,) = forward(cotangent)

@@ -43,8 +43,8 @@ def partitioned(operator: Operator, u: Array) -> Array:
 
         def on_device(u: Array, *leaves: Array) -> Array:
             if shards == 1:
-                return _forms.for_platform(tree.unflatten(leaves), u)
-            return _with_halos(tree.unflatten(leaves), u, names, shards)
+                return _forms.for_platform(jax.tree.unflatten(tree, leaves), u)
+            return _with_halos(jax.tree.unflatten(tree, leaves), u, names, shards)
 
         return on_device, P(*out[: rank - 2], names, None), out
 
@@ -70,7 +70,7 @@ def partitioned(operator: Operator, u: Array) -> Array:
     names[0][: len(shared)] = names[-1][: len(shared)] = shared
     rule = f"{', '.join(map(' '.join, names[:-1]))} -> {' '.join(names[-1])}"
     unsharded = jax.jit(_forms.for_platform)  # a jit, as constants are not allowed in the open
-    whole = custom_partitioning(lambda u, *leaves: unsharded(tree.unflatten(leaves), u))
+    whole = custom_partitioning(lambda u, *leaves: unsharded(jax.tree.unflatten(tree, leaves), u))
     whole.def_partition(partition, sharding_rule=rule)
     return whole(u, *leaves)
 

@@ -10,11 +10,18 @@ import jax
 import jax.numpy as jnp
 
 
-def interleaved(contenders: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
-    """Median seconds. The contenders take turns, so a change in the machine's load hits them all."""
+def interleaved(
+    contenders: dict[str, Callable[[], Any]], rounds: int, rest: float = 0.0
+) -> dict[str, float]:
+    """Median seconds. The contenders take turns, so a change in the load hits them all.
+
+    `rest` lets threads that spin after their work, as BLAS's do, stop before the next turn.
+    """
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds + 1):
         for name, contender in contenders.items():
+            if rest:
+                time.sleep(rest)
             start = time.perf_counter()
             jax.block_until_ready(contender())
             times[name].append(time.perf_counter() - start)

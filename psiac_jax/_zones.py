@@ -119,8 +119,8 @@ class Zones:
                 )
 
     def _needed(self, boundary: tuple[Kernel, Kernel]) -> Fraction:
-        seams = sum(max(kernel.support, self.interior.support) / 2 for kernel in boundary)
-        return max(*(kernel.support for kernel in boundary), seams + 2 * self.blend)
+        left, right = (max(kernel.support, self.interior.support) / 2 for kernel in boundary)
+        return max(boundary[0].support, boundary[1].support, left + right + 2 * self.blend)
 
     def _too_short(self, segment: int, length: float, degree: int) -> str:
         count, needed = int(self.counts[segment]), self._needed(self.boundary)

@@ -99,12 +99,10 @@ def solve(rate: Rate, u0: ArrayLike, times: ArrayLike, max_step: float) -> Array
     ends = np.asarray(times, dtype=float)
     spans = np.diff(ends.ravel(), prepend=0.0)
     if not (spans.size and np.isfinite(spans).all() and (spans >= 0).all() and max_step > 0):
-        raise ValueError(
-            f"times must increase from 0 and max_step be positive: {times}, {max_step}"
-        )
+        raise ValueError(f"times must increase from 0 and max_step be positive: {ends}, {max_step}")
     steps = max(math.ceil(spans.max() / max_step), 1)
 
-    def interval(u: Array, limits: tuple[Array, Array]) -> tuple[Array, Array]:
+    def interval(u: Array, limits: Any) -> tuple[Array, Array]:
         start, dt = limits[0], limits[1] / steps
         u = lax.fori_loop(0, steps, lambda i, u: rk4_step(rate, u, start + i * dt, dt), u)
         return u, u

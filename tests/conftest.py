@@ -47,7 +47,7 @@ def reference_data():
 
 @pytest.fixture
 def psiac(capsys, tmp_path, monkeypatch):
-    """Runs a command line in a fresh folder. Returns stdout, or stderr if it is expected to fail."""
+    """Runs a command line in a fresh folder. Returns stdout, or stderr if it `fails`."""
     monkeypatch.chdir(tmp_path)
 
     def run(command, fails=False):

@@ -61,9 +61,8 @@ def run(options: argparse.Namespace) -> None:
         last_fields.append(u[-1, 0])
     seconds = interleaved({"filter": reusing(plan, u)}, 21)["filter"]
     count = math.prod(exact.shape)
-    print(
-        f"\nOne call filters {count:,} values in {seconds * 1e3:.2f} ms: {count / seconds:.2e} values/s"
-    )
+    print(f"\nOne call filters {count:,} values in {seconds * 1e3:.2f} ms: ", end="")
+    print(f"{count / seconds:.2e} values/s")
     try:
         _draw(filters, last_fields, options.output or Path("psiac-demo.png"))
     except MissingExtra as error:

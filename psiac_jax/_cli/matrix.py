@@ -21,7 +21,7 @@ _MEANINGS = {
     "coefficients": "of the unit-integral B-splines, over the knots as listed",
     "coefficient_polynomials": "row j: B-spline j's coefficient, in powers of x/h - lambda",
     "M": "the reproduction matrix: a row for each power, a column for each B-spline",
-    "G": "a row for each basis function, cell after cell; columns from the last B-spline to the first",
+    "G": "a row for each basis function, cell after cell; columns from the last B-spline back",
     "Q": "the filtered value is u Q [(x/h - lambda)^0, ..., (x/h - lambda)^r]",
     "stencil": "[piece, cell, mode, power of t], with t from -1 to 1 between the stencil breaks",
 }

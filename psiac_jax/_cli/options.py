@@ -24,7 +24,7 @@ def listed(convert: Callable[[str], Any]) -> Callable[[str], list[Any]]:
 
 
 def add_field_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("input").add_argument
+    add: Any = parser.add_argument_group("input").add_argument
     add("--var", metavar="NAME", help="the array to read, if the file has several")
     axis = {"type": listed(str), "default": [], "metavar": "AXIS"}
     add("--cell-axis", **axis, help="name or number, from 0 (default: the last but one)")
@@ -94,7 +94,7 @@ def open_field(names: list[str], options: argparse.Namespace) -> tuple[Field, An
 
 def _mesh(given: Any, periodic: bool, options: argparse.Namespace) -> Mesh:
     if not isinstance(given, Path):
-        return Mesh.uniform(*given, 1, periodic)  # the input will say how many cells
+        return Mesh.uniform(given[0], given[1], 1, periodic)  # the input has the cell count
     edges = read_whole(given, 1, options.decimal)
     try:
         return Mesh(edges, periodic)
@@ -107,8 +107,8 @@ def _filter(field: Field, axis: int, mesh: Mesh, options: argparse.Namespace) ->
     cells, modes = field.shape[axis], field.shape[count + axis]
     if modes > MAX_DG_DEGREE + 1:
         raise ValueError(
-            f"{field.name} has {modes} numbers a cell, past the limit of degree {MAX_DG_DEGREE}; if "
-            "it is transposed, name its axes with --cell-axis and --mode-axis"
+            f"{field.name} has {modes} numbers a cell, past the limit of degree {MAX_DG_DEGREE}; "
+            "if it is transposed, name its axes with --cell-axis and --mode-axis"
         )
     if not isinstance(given, Path):
         mesh = Mesh.uniform(*mesh.domain, cells, mesh.periodic)

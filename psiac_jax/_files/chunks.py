@@ -22,7 +22,7 @@ def parse_memory(memory: int | str) -> int:
 
 
 def box_shape(batch: tuple[int, ...], stored: tuple[int, ...], fields: int, fortran: bool) -> tuple:
-    """At most `fields` fields, in whole `stored` chunks where they fit, so none is unpacked twice."""
+    """At most `fields` fields, in whole `stored` chunks if they fit, to unpack each once."""
     axes = range(len(batch)) if fortran else range(len(batch))[::-1]  # fastest in the file first
     shape = [1] * len(batch)
     for goal in np.minimum(stored, batch).tolist(), batch:

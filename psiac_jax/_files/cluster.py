@@ -1,4 +1,4 @@
-"""The same job on Dask distributed. Every worker must see the input and output at the same paths."""
+"""The same job on Dask distributed. All workers must see the files at the same paths."""
 
 import dataclasses
 import glob

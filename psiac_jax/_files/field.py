@@ -167,7 +167,7 @@ def _number(axis: int | str, rank: int) -> int | None:
 
 
 def _axis_order(source: Source, given: Input) -> list[int]:
-    """The source's axes as (batch..., cells..., modes...). Those not named are the last free ones."""
+    """The source's axes as (batch..., cells..., modes...). Unnamed ones are the last free ones."""
     rank, count = len(source.shape), given.dimensions
     if rank < 2 * count:
         raise ValueError(

@@ -103,7 +103,7 @@ class Slot:
     def read(self, chunk: int) -> tuple[int, HostArray, list[list[int]]]:
         """Loads a chunk, and finds the members that are neither padding nor non-finite."""
         box = self._chunks.box(chunk)
-        real = (*whole(extent(box)), ...)
+        real: Any = (*whole(extent(box)), ...)
         self._field.read(box, self._input[real])
         used = np.zeros(self._chunks.shape, dtype=bool)
         used[real] = np.isfinite(self._input[real]).reshape(*extent(box), -1).all(axis=-1)
@@ -117,7 +117,7 @@ class Slot:
         values: dict[str, jax.Array] = {"filtered": self._output}
         if job.stats:
             values = statistics.chunk_moments(self._output, used, job.over, job.stats)
-        real = (*whole(extent(self._chunks.output_box(chunk))), ...)
+        real: Any = (*whole(extent(self._chunks.output_box(chunk))), ...)
         return Result(chunk, {name: np.asarray(a)[real] for name, a in values.items()}, nonfinite)
 
 

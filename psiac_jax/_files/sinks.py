@@ -152,7 +152,7 @@ def _zarr(path: Path, schema: Schema) -> None:
             shape=variable.shape,
             chunks=variable.chunks,
             dtype=variable.dtype,
-            compressors=None,  # filtered floats hardly compress, and trying costs more than filtering
+            compressors=None,  # floats hardly compress, and trying costs more than filtering
             dimension_names=variable.dims,
             attributes={"coordinates": schema.labels(variable)},
         )

@@ -22,7 +22,7 @@ class Request(NamedTuple):
 
 @dataclass
 class Source:
-    """`read(box, out)` fills `out`, of any floating type and strides, with missing values as NaN."""
+    """`read(box, out)` fills `out`, of any floating type and strides. Missing values are NaN."""
 
     name: str
     shape: tuple[int, ...]

@@ -135,7 +135,7 @@ def _overlap(slots: list[Slot], todo: list[int], write: Callable[[Result], None]
 
 
 class _Collector(tqdm):
-    """Takes results in order, stores them, and shows progress. Only the journal makes them final."""
+    """Stores results in order, and shows progress. Only the journal makes them final."""
 
     def __init__(
         self,

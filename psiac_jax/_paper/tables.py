@@ -104,7 +104,7 @@ def claims() -> Iterator[Claim]:
     kernel = Kernel.named("srv", 3)
     conditions = [float(np.linalg.cond(reproduction_matrix(kernel, 1 / n))) for n in MESHES]
     statement = "SRV's M at degree 3 and 80 cells has a condition number past 1 / eps"
-    yield Claim(statement, conditions[-1] * np.finfo(float).eps > 1, _listed(conditions))
+    yield Claim(statement, conditions[-1] > 2**52, _listed(conditions))
     one, two = (EXAMPLE_1, 2), (EXAMPLE_2, 3)
     for statement, case, region, small, large in [
         (
