@@ -15,7 +15,7 @@ mesh = ps.Mesh.uniform(0.0, 1.0, cells, periodic=True)
 nodes, weights = leggauss(4)
 slopes = legval(nodes, legder(np.eye(degree + 1))) * weights
 modes = np.arange(degree + 1)
-# One narrow B-spline: a positive kernel, which smooths and cannot overshoot.
+# One narrow B-spline: a positive kernel, so it smooths without ringing.
 filt = ps.Filter(mesh, degree, interior=ps.Kernel.symmetric(moments=0, degree=1), scale=0.5 / cells)
 
 

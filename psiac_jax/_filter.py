@@ -15,12 +15,14 @@ from psiac_exact._kernels import MAX_DG_DEGREE
 from psiac_exact._rational import whole_number
 from psiac_exact._stencil import centred
 from psiac_jax import _assembly
-from psiac_jax._locate import cell_width, locate
+from psiac_jax._locate import as_points, cell_width, in_every_cell, locate
 from psiac_jax._mesh import Mesh, concrete, epsilon, reference_nodes
+from psiac_jax._operators import Operator
 from psiac_jax._pieces import Pieces
-from psiac_jax._plan import Plan, Program
+from psiac_jax._plan import Plan, Program, plan_of
 from psiac_jax._polynomial import PiecewisePolynomial
 from psiac_jax._precision import FieldSpec
+from psiac_jax._run import is_traced
 from psiac_jax._weights import Weights
 from psiac_jax._zones import Zones, kernel_name
 
@@ -112,16 +114,20 @@ class Filter:
 
         Outside a non-periodic domain, concrete points raise a ValueError and traced ones give NaN.
         """
-        order = whole_number(derivative, "derivative", 0)
-        at = locate(self.mesh, x)
-        operator = _assembly.at_points(self._weights, lambda: self._pieces, at, order)
-        return Plan(Program(operator, at.shape, at.inside), self._spec, on_host=at.xp is np)
+        return plan_of(program_at(self, x, whole_number(derivative, "derivative", 0)), self._spec)
 
     def on_cells(self, nodes: ArrayLike, derivative: int = 0) -> Plan:
-        """A plan for the same `nodes` of [-1, 1] in every cell: (..., cells, len(nodes))."""
-        order, nodes = whole_number(derivative, "derivative", 0), reference_nodes(nodes)
-        operator = _assembly.on_cells(self._weights, nodes, order)
-        return Plan(Program(operator, (self.mesh.cells, nodes.size)), self._spec, on_host=True)
+        """A plan for the same `nodes` of [-1, 1] in every cell: (..., cells, len(nodes)).
+
+        Give the nodes as a list or a NumPy array: traced ones are as slow as scattered points.
+        """
+        order, nodes = whole_number(derivative, "derivative", 0), as_points(nodes, "nodes")
+        if is_traced(nodes):
+            at = in_every_cell(self.mesh, nodes)
+            operator: Operator = _assembly.windows_at(self._weights, at, order)
+            return plan_of(Program(operator, at.shape, at.inside), self._spec)
+        operator = _assembly.on_cells(self._weights, reference_nodes(nodes), order)
+        return plan_of(Program(operator, (self.mesh.cells, np.size(nodes))), self._spec)
 
     def project(self, u: Any) -> jax.Array:
         """The L2 projection of the filtered field onto the DG space, in u's shape and basis.
@@ -141,13 +147,13 @@ class Filter:
     @cached_property
     def _projector(self) -> Plan:
         operator = _assembly.projection(self._weights, self._pieces, self.basis)
-        return Plan(Program(operator, self._spec.shape), self._spec, on_host=True)
+        return plan_of(Program(operator, self._spec.shape), self._spec)
 
     @cached_property
     def _taylor(self) -> Plan:
         operator = _assembly.piecewise_polynomial(self._weights, self._pieces, 0)
         shape = (self._pieces.count, self._weights.order)
-        return Plan(Program(operator, shape), self._spec, on_host=True)
+        return plan_of(Program(operator, shape), self._spec)
 
     @cached_property
     def _pieces(self) -> Pieces:
@@ -169,6 +175,24 @@ class Filter:
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in settings_of(self).items())
         return f"Filter({self.mesh}, {settings})"
+
+
+def program_at(filt: Filter, x: Any, order: int, axis: str | None = None) -> Program:
+    """As one `axis` of a tensor product, the operator is always windows."""
+    x = as_points(x)
+    # Under an eager grad or vmap, each of the weights' many small steps would compile by itself.
+    return (_jitted_program_at if is_traced(x) else _program_at)(filt, x, order, axis)
+
+
+def _program_at(filt: Filter, x: Any, order: int, axis: str | None) -> Program:
+    at = locate(filt.mesh, x, axis or "x")
+    if axis:
+        return Program(_assembly.windows_at(filt._weights, at, order), at.shape, at.inside)
+    operator = _assembly.at_points(filt._weights, lambda: filt._pieces, at, order)
+    return Program(operator, at.shape, at.inside)
+
+
+_jitted_program_at = jax.jit(_program_at, static_argnames=("filt", "order", "axis"))
 
 
 def settings_of(filt: Filter) -> dict[str, Any]:

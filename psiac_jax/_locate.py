@@ -26,12 +26,12 @@ class Location(NamedTuple):
         return np if self.inside is None else jnp
 
 
-def as_points(x: Any) -> AnyArray:
+def as_points(x: Any, name: str = "x") -> AnyArray:
     """A tracer if any part of x is traced, or else a host array."""
     if not is_traced(x):
-        return concrete(x, "x")
+        return concrete(x, name)
     if jnp.iscomplexobj(x := jnp.asarray(x)):
-        raise TypeError(f"x must be real numbers, got dtype {x.dtype}")
+        raise TypeError(f"{name} must be real numbers, got dtype {x.dtype}")
     return x
 
 
@@ -53,6 +53,18 @@ def locate(mesh: Mesh, x: Any, name: str = "x") -> Location:
     cell, xi = _find(jnp, mesh, fixed)
     # Adds zero, with the slope that clipping and rounding would otherwise halve or lose.
     return Location(x.shape, cell, xi + (flat - fixed) * (2 / cell_width(jnp, mesh, cell)), inside)
+
+
+def in_every_cell(mesh: Mesh, nodes: jax.Array) -> Location:
+    """Traced reference nodes. Those outside [-1, 1] count as outside the domain."""
+    if nodes.ndim != 1:
+        raise ValueError(f"nodes must be a list of points in [-1, 1], got shape {nodes.shape}")
+    cell, xi = (
+        jnp.repeat(jnp.arange(mesh.cells), nodes.size),
+        jnp.tile(nodes.astype(float), mesh.cells),
+    )
+    inside = abs(xi) <= 1 + 4 * epsilon(nodes)
+    return Location((mesh.cells, nodes.size), cell, jnp.where(inside, xi, 0), inside)
 
 
 def cell_width(xp: Namespace, mesh: Mesh, cell: AnyArray) -> AnyArray:

@@ -93,6 +93,11 @@ class Plan:
         return f"<Plan: {self._spec.shape} to {self.shape} for each field>"
 
 
+def plan_of(program: Any, spec: FieldSpec) -> Plan:
+    on_host = all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(program))
+    return Plan(program, spec, on_host)
+
+
 def _check_out(out: Any, u: Any, shape: tuple[int, ...], dtype: np.dtype) -> None:
     if not isinstance(out, jax.Array):
         raise TypeError(f"out must be a JAX array, such as an earlier result, got {type(out)}")

@@ -9,12 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psiac_exact._rational import whole_number
-from psiac_jax import _assembly
-from psiac_jax._filter import Filter
-from psiac_jax._locate import as_points, locate
-from psiac_jax._plan import Plan, Program
+from psiac_jax._filter import Filter, program_at
+from psiac_jax._locate import as_points
+from psiac_jax._plan import Plan, plan_of
 from psiac_jax._precision import FieldSpec
-from psiac_jax._run import is_traced
 from psiac_jax._tensor_programs import AxisByAxis, Scattered
 
 Derivative: TypeAlias = int | Sequence[int]
@@ -50,14 +48,14 @@ class TensorFilter:
 
     def at(self, points: ArrayLike, derivative: Derivative = 0) -> Plan:
         """A plan for scattered points. For points on a grid, `on_grid` is far cheaper."""
-        x, programs = as_points(points), []
+        x = as_points(points, "points")
         if x.shape[-1:] != (len(self.filters),):
             raise ValueError(f"points must have shape (..., {len(self.filters)}), got {x.shape}")
-        for axis, (filt, order) in enumerate(self._with_orders(derivative)):
-            at = locate(filt.mesh, x[..., axis], "xyz"[axis])
-            windows = _assembly.windows_at(filt._weights, at, order)
-            programs.append(Program(windows, at.shape, at.inside))
-        return Plan(Scattered(tuple(programs)), self._spec, on_host=isinstance(x, np.ndarray))
+        programs = tuple(
+            program_at(filt, x[..., axis], order, "xyz"[axis])
+            for axis, (filt, order) in enumerate(self._with_orders(derivative))
+        )
+        return plan_of(Scattered(programs), self._spec)
 
     def on_cells(self, nodes: Any, derivative: Derivative = 0) -> Plan:
         """A plan for a grid in every cell: (..., nx, ny, len(nodes x), len(nodes y)).
@@ -88,8 +86,7 @@ class TensorFilter:
         return self._product([filt.projector() for filt in self.filters])
 
     def _product(self, plans: list[Plan]) -> Plan:
-        program = AxisByAxis(tuple(plan._program for plan in plans))
-        return Plan(program, self._spec, on_host=not is_traced(program))
+        return plan_of(AxisByAxis(tuple(plan._program for plan in plans)), self._spec)
 
     def _with_orders(self, derivative: Any) -> list[tuple[Filter, int]]:
         if not np.iterable(derivative) and derivative == 0:

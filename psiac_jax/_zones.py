@@ -141,6 +141,8 @@ class Zones:
         default = Kernel.named("np0", degree)
         least = self._needed((default, default))
         cure = f"use boundary='np0' ({in_cells(least)} cells) or " if least < needed else ""
+        if not self.mesh.is_uniform or self.ratio > 1:
+            cure += "a smaller scale, or " if cure else "give a smaller scale, or "
         return (
             f"{' with '.join(names)}{', blended,' if self.blend else ''} at degree {degree} needs "
             f"{size}, {where} has {count}; {cure}refine"

@@ -131,7 +131,7 @@ def test_filters_and_plans_can_be_sent_to_other_processes(filt):
         (lambda f: f.on_cells([0, 2]), r"nodes\[1\] = 2 is outside"),
         (lambda f: f.on_cells(6), "list of points"),
         (lambda f: f.on_cells(np.zeros(5000)), "limit of 4096"),
-        (lambda f: jax.jit(lambda n: f.on_cells(n)(U))(np.zeros(2)), "known before tracing"),
+        (lambda f: jax.jit(lambda b: ps.Mesh.uniform(0, b, 4))(1.0), "known before tracing"),
         (
             lambda f: ps.Filter(MESH, 3, boundary="srv"),
             "srv at degree 3 needs 16 cells.*has 12.*10 cells",

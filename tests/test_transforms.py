@@ -45,6 +45,13 @@ def test_gradients_in_u_are_the_transposed_weights(kind, rng):
         )
 
 
+def test_nodes_may_be_traced():
+    filt = FILTERS["uniform"]()
+    y = jax.jit(lambda u: filt.on_cells(jnp.array([-1, 0.3, 1, 2]))(u))(U)
+    np.testing.assert_allclose(y[..., :3], filt.on_cells([-1, 0.3, 1])(U), atol=1e-13)
+    assert np.isnan(y[..., 3]).all()
+
+
 def test_second_derivatives_in_u():
     plan = FILTERS["uniform"]().on_cells([0.3])
     matrix = np.asarray(plan(np.eye(32).reshape(32, 16, 2))).reshape(32, 16)
@@ -80,16 +87,13 @@ def test_filters_plans_and_polynomials_pass_through_scan_and_checkpoint():
     filt = FILTERS["uniform"]()
 
     @jax.checkpoint
-    def step(carry, _):
+    def step(carry, u):
         filt, plan, poly = carry
         return (filt, plan, filt.polynomial(plan(u))), poly(0.4)
 
-    def run(filt, plan, field):
-        nonlocal u
-        u = field
-        return jax.lax.scan(step, (filt, plan, filt.polynomial(u)), length=2)[1].sum()
+    def run(filt, plan, u):
+        return jax.lax.scan(step, (filt, plan, filt.polynomial(u)), jnp.stack([u, u]))[1].sum()
 
-    u = None
     value, gradient = jax.jit(jax.value_and_grad(run, 2))(filt, filt.projector(), U[0])
     expected = filt(U[0], 0.4) + filt(filt.project(U[0]), 0.4)
     np.testing.assert_allclose([value, (gradient * U[0]).sum()], expected)

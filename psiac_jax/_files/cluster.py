@@ -4,6 +4,7 @@ import dataclasses
 import glob
 import threading
 import uuid
+import warnings
 from collections import deque
 from collections.abc import Callable
 from pathlib import Path
@@ -49,11 +50,15 @@ class Task:
 def run(address: str, task: Task, todo: list[int], collect: Callable[[Result], None]) -> None:
     """Results are collected in order, so statistics have the same bits as on one machine."""
     distributed = require("distributed", "dask")
+    # Checked first: a client that fails on the scheme hangs when it is collected.
+    distributed.comm.registry.get_backend(distributed.comm.parse_address(address)[0])
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except OSError as error:
         raise ConnectionError(f"no Dask scheduler answers at {address}: {error}") from None
     with client:
+        if not client.nthreads():
+            warnings.warn(f"the scheduler at {address} has no workers yet; waiting", stacklevel=1)
         # One copy of the task goes to the cluster, where it can be rebuilt if its worker dies.
         shared = client.submit(_same, task, key=f"psiac-job-{task.run}")
         running: deque[Any] = deque()

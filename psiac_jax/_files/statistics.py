@@ -1,9 +1,10 @@
 """Ensemble statistics in one pass.
 
-Each chunk gives its mean and its squared deviations from that mean. Chunks are merged by the
-pairwise update of Chan, Golub and LeVeque, so no large sum of squares is ever subtracted.
+Within a chunk, members update the mean and the squared deviations one by one (Welford). Chunks
+are merged by the update of Chan, Golub and LeVeque. No large sum of squares is ever subtracted.
 """
 
+import math
 from functools import partial
 
 import jax
@@ -20,24 +21,42 @@ Moments = dict[str, HostArray]
 def chunk_moments(
     y: jax.Array, used: jax.Array, over: tuple[int, ...], stats: tuple[str, ...]
 ) -> dict[str, jax.Array]:
-    """`used` has the batch's shape, and marks the members that count."""
+    """`used` has the batch's shape, and marks the members that count. Sums are in float64."""
+    members = [used.shape[axis] for axis in over]
     used = used.reshape(used.shape + (1,) * (y.ndim - used.ndim))
-    count = used.sum(over, keepdims=True)
-    mean = y.sum(over, keepdims=True, where=used) / jnp.maximum(count, 1).astype(y.dtype)
-    moments = {"count": count, "mean": mean}
-    if "std" in stats:
-        moments["squares"] = (abs(y - mean) ** 2).sum(over, keepdims=True, where=used)
-    if "min" in stats:
-        moments["min"] = y.min(over, keepdims=True, where=used, initial=jnp.inf)
-    if "max" in stats:
-        moments["max"] = y.max(over, keepdims=True, where=used, initial=-jnp.inf)
-    return {name: value.squeeze(over) for name, value in moments.items()}
+
+    def member(array: jax.Array, i: jax.Array | int) -> jax.Array:
+        index = dict(zip(over, jnp.unravel_index(i, members), strict=True))
+        return array[tuple(index.get(axis, slice(None)) for axis in range(array.ndim))]
+
+    # A loop, since XLA would make a masked copy of the whole chunk for each reduction.
+    def add(i: jax.Array, old: dict[str, jax.Array]) -> dict[str, jax.Array]:
+        counts, value = member(used, i), member(y, i)
+        step, count = jnp.where(counts, value - old["mean"], 0), old["count"] + counts
+        share = 1 / jnp.maximum(count, 1)
+        new = {"count": count, "mean": old["mean"] + step * share}
+        if "std" in stats:
+            new["squares"] = old["squares"] + abs(step) ** 2 * old["count"] * share
+        for name, extreme in ("min", jnp.minimum), ("max", jnp.maximum):
+            if name in stats:
+                new[name] = jnp.where(counts, extreme(old[name], value), old[name])
+        return new
+
+    zero = jnp.zeros(member(y, 0).shape)
+    start = {
+        "count": jnp.zeros(member(used, 0).shape),
+        "mean": zero.astype(jnp.result_type(y, zero)),
+    }
+    start |= {"squares": zero} if "std" in stats else {}
+    start |= {
+        name: zero + far for name, far in (("min", np.inf), ("max", -np.inf)) if name in stats
+    }
+    return jax.lax.fori_loop(0, math.prod(members), add, start)
 
 
 def merged(old: Moments | None, new: Moments) -> Moments:
-    """In double precision, whatever the chunks were computed in."""
     if old is None:
-        return {name: a.astype(np.promote_types(a.dtype, float)) for name, a in new.items()}
+        return dict(new)
     count, step = old["count"] + new["count"], new["mean"] - old["mean"]
     share = new["count"] / np.maximum(count, 1)
     result = {"count": count, "mean": old["mean"] + step * share}

@@ -36,6 +36,7 @@ def error_panels(figure: Any, problem: Problem, degree: int) -> None:
         ax.set(title=title, xlim=(0, 0.16 if "zoom" in name else 1), xlabel="x")
     for ax in axes.values():
         ax.set_ylim(lowest / 3, highest * 3)
+        ax.locator_params(axis="x", nbins=5)
     key.axis("off")
     title = (
         f"{problem.name}, degree {degree}\npointwise error;\ndotted lines end\nthe one-sided zones"
