@@ -37,4 +37,5 @@ right.axvline(3, color="0.4", linestyle=":")
 right.set(title="Other sizes", xlabel="cost per byte / the headline's (the target is 3)")
 for ax in left, right:
     ax.invert_yaxis()
+    ax.margins(x=0.12)
 figure.savefig(sys.argv[2], dpi=100)

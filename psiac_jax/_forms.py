@@ -3,7 +3,7 @@
 XLA's CPU backend runs a fused loop on all cores only when that loop writes a whole buffer; updates
 of part of one are serial. So the bulk of every operator is one fused sum of products, with no
 temporaries, and loops are kept for what is small or would need too much memory.
-docs/performance.md lists the forms that lost to these.
+docs/performance.md says what limits them.
 """
 
 import math

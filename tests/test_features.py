@@ -92,6 +92,16 @@ def test_any_symmetric_interior_kernel_matches_the_definition(moments, k, rng):
     np.testing.assert_allclose(filt.on_cells([-0.5])(u)[:, 0], exact, atol=1e-13)
 
 
+def test_a_smoother_kernel_keeps_the_order_for_a_derivative():
+    errors, nodes = [], [-0.6, 0.1]
+    for cells in (20, 40):
+        mesh = ps.Mesh.uniform(0, 2 * np.pi, cells, periodic=True)
+        plan = ps.Filter(mesh, 1, interior=ps.Kernel.symmetric(2, 3)).on_cells(nodes, derivative=2)
+        second = plan(legendre_projection(np.sin, mesh.edges, 1))
+        errors.append(np.abs(second + np.sin(mesh.points(nodes))).max())
+    assert np.log2(errors[0] / errors[1]) > 3
+
+
 @pytest.mark.parametrize("d", [1, 2])
 def test_blending_removes_the_jump_and_changes_nothing_else(d, rng):
     mesh, u, seam = ps.Mesh.uniform(0, 16, 16), rng.uniform(-1, 1, (16, d + 1)), (3 * d + 1) / 2
