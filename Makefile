@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Packages are installed uncompiled, which halves the set-up, so their bytecode must be kept.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench wheel
 

@@ -5,6 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+# Partitioning is what is tested, and it comes before the machine code is optimised.
+QUICK = {"JAX_PLATFORMS": "cpu", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
 PRELUDE = """
     import re, jax, numpy as np, psiac_jax as ps
     from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
@@ -51,7 +53,7 @@ def test_batches_need_no_collective_and_cells_only_halos(python, kind):
     np.testing.assert_allclose(own, filt.project(u), atol=1e-13)
     print("checked", jax.device_count())
     """
-    assert "checked 4" in python(PRELUDE + program, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu")
+    assert "checked 4" in python(PRELUDE + program, JAX_NUM_CPU_DEVICES="4", **QUICK)
 
 
 def test_two_processes_share_one_array(python):
@@ -69,7 +71,7 @@ def test_two_processes_share_one_array(python):
     plan = ps.Filter(ps.Mesh.uniform(0, 1, 64), 1).on_cells([-1, 0.5])
     print("halos", check(plan, mesh, P("i")), check(plan, mesh, P(None, "i")), jax.process_count())
         """
-        return python(PRELUDE + program, JAX_PLATFORMS="cpu")
+        return python(PRELUDE + program, **QUICK)
 
     with ThreadPoolExecutor(2) as pool:
         assert all("halos 0 6 2" in output for output in pool.map(process, range(2)))
