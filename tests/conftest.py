@@ -32,6 +32,25 @@ def private_cache():
         yield
 
 
+@pytest.fixture(scope="module", autouse=True)
+def quick_compilation(request):
+    """Only the tests of accuracy, of the tuned forms and of long solves need optimised code."""
+    quick = {
+        "cli",
+        "features",
+        "formats",
+        "interface",
+        "plot",
+        "properties",
+        "tensor",
+        "transforms",
+    }
+    name = request.module.__name__.removeprefix("test_")
+    if (name in quick) != jax.config.read("jax_disable_most_optimizations"):
+        jax.config.update("jax_disable_most_optimizations", name in quick)
+        jax.clear_caches()
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(2015)
