@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from psiac_jax._timing import interleaved
+from psiac_jax._cli.timing import interleaved
 
 jax.config.update("jax_enable_x64", True)
 LINES = []

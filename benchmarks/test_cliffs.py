@@ -7,7 +7,7 @@ import pytest
 from numpy.polynomial.legendre import leggauss
 
 import psiac_jax as ps
-from psiac_jax._timing import reusing
+from psiac_jax._cli.timing import reusing
 
 HEADLINE = {"fields": 4096, "cells": 1024, "degree": 3, "points": 6, "dtype": "f8", "vmap": False}
 SWEEP = {

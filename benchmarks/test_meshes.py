@@ -9,7 +9,7 @@ import pytest
 from numpy.polynomial.legendre import leggauss
 
 import psiac_jax as ps
-from psiac_jax._timing import floor, reusing
+from psiac_jax._cli.timing import floor, reusing
 
 
 def graded_plan(cells):

@@ -11,10 +11,11 @@ from numpy.polynomial.legendre import leggauss
 
 import psiac_exact
 import psiac_jax as ps
-from psiac_jax import _assembly, dg
-from psiac_jax._locate import locate
+from psiac_jax import _weights, dg
+from psiac_jax._cli.timing import floor, fresh_floor, reusing
+from psiac_jax._filters import axes_of
+from psiac_jax._geometry.location import locate
 from psiac_jax._paper.numerical import left_values
-from psiac_jax._timing import floor, fresh_floor, reusing
 
 NODES = leggauss(6)[0]
 
@@ -53,7 +54,7 @@ def test_scattered_points(data, size, race, report):
     u, x = data(size(256, 2), size(1024, 28), 4), np.asarray(data(size(65_536, 200)))
     filt = cubic(u.shape[1])
     matrix = baselines.csr_matrix(
-        _assembly.windows_at(filt._weights, locate(filt.mesh, x), 0), u.shape[1]
+        _weights.windows_at(axes_of(filt)[0].weights, locate(filt.mesh, x), 0), u.shape[1]
     )
     plan, columns = filt.at(x), np.asarray(u).reshape(len(u), -1).T.copy()
     same(plan(u), (matrix @ columns).T)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from numpy.polynomial.legendre import legder, leggauss, legval, legvander
 from numpy.typing import ArrayLike
 
-from psiac_jax._mesh import Mesh
+from psiac_jax._geometry import Mesh
 
 __all__ = ["advection", "evaluate", "project", "rk4_step", "solve", "time_step"]
 

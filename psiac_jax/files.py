@@ -5,13 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from psiac_jax._files import stream
-from psiac_jax._files.chunks import DEFAULT_MEMORY
-from psiac_jax._files.field import Field, Input
-from psiac_jax._files.source import Request
-from psiac_jax._files.stream import Report
-from psiac_jax._sampling import Sampling
-from psiac_jax._tensor import AnyFilter, axes_of
+from psiac_jax._files import DEFAULT_MEMORY, Field, Input, Options, Report, Request, stream
+from psiac_jax._filters import AnyFilter, Sampling, axes_of
 
 __all__ = ["Report", "filter_file"]
 
@@ -77,12 +72,10 @@ def filter_file(
     names = tuple(map(os.fspath, _several(inputs)))
     given = Input(names, request, len(axes), _several(cell_axis), _several(mode_axis))
     stats = tuple(stats.split(",") if isinstance(stats, str) else stats)
-    options = stream.Options(
-        stats, _several(over), precision, memory, resume, force, scheduler, progress
-    )
+    options = Options(stats, _several(over), precision, memory, resume, force, scheduler, progress)
     sampling = Sampling(filt, nodes, x, project, derivative)
     with Field(given) as field:
-        return stream.run(field, sampling, Path(output), options)
+        return stream(field, sampling, Path(output), options)
 
 
 def _several(value: Any) -> tuple:

@@ -10,13 +10,11 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
 from psiac_exact import Kernel
-from psiac_exact._rational import rational
-from psiac_exact._rounded import kernel_table
+from psiac_exact.internal import kernel_table, rational
+from psiac_jax._arrays import HostArray
 from psiac_jax._extras import require
-from psiac_jax._filter import Filter
-from psiac_jax._locate import locate
-from psiac_jax._tensor import TensorFilter
-from psiac_jax._types import HostArray
+from psiac_jax._filters import Filter, TensorFilter, axes_of, spec_of
+from psiac_jax._geometry import locate, midpoints
 
 __all__ = ["errors", "field", "field_2d", "kernel"]
 
@@ -57,7 +55,7 @@ def errors(filt: Filter, u: Any, exact: Any, ax: Any = None, *, x: Any = None) -
     """
     if x is None and not callable(exact):
         raise ValueError("true values need their positions: give x, or a function as exact")
-    x = filt.mesh.points(_midpoints(_count(filt))).ravel() if x is None else np.ravel(x)
+    x = filt.mesh.points(midpoints(_count(filt))).ravel() if x is None else np.ravel(x)
     u, at = _one_field(filt, u), locate(filt.mesh, x)
     raw, filtered = (u[at.cell] * _basis_values(filt, at.xi).T).sum(axis=1), np.asarray(filt(u, x))
     ax, truth = _axes(ax), np.ravel(exact(x) if callable(exact) else exact)
@@ -72,7 +70,7 @@ def field_2d(filt: TensorFilter, u: Any, axes: Any = None) -> Any:
     """One 2D field before and after, and the change, on three `axes`."""
     if len(filt.filters) != 2:
         raise ValueError("only 2D fields can be drawn; for 3D, write a .vtu file for ParaView")
-    u, grids = _one_field(filt, u), [_midpoints(max(512 // f.mesh.cells, 1)) for f in filt.filters]
+    u, grids = _one_field(filt, u), [midpoints(max(512 // f.mesh.cells, 1)) for f in filt.filters]
     bases = [_basis_values(f, nodes) for f, nodes in zip(filt.filters, grids, strict=True)]
     raw = np.einsum("ijmn,mp,nq->ijpq", u, *bases, optimize=True)
     filtered = np.asarray(filt.on_cells(grids)(u))
@@ -105,15 +103,11 @@ def _count(filt: Filter) -> int:
     return int(np.clip(2000 // filt.mesh.cells, 2, 24))
 
 
-def _midpoints(count: int) -> HostArray:
-    return (2 * np.arange(count) + 1) / count - 1
-
-
 def _one_field(filt: Filter | TensorFilter, u: Any) -> HostArray:
-    u = np.asarray(filt._spec.check(u))
-    if u.shape != filt._spec.shape or u.dtype.kind == "c":
+    u = np.asarray(spec_of(filt).check(u))
+    if u.shape != spec_of(filt).shape or u.dtype.kind == "c":
         raise ValueError(
-            f"a plot shows one real field of shape {filt._spec.shape}, got {u.dtype} {u.shape}"
+            f"a plot shows one real field of shape {spec_of(filt).shape}, got {u.dtype} {u.shape}"
         )
     return u
 
@@ -129,11 +123,7 @@ def _gaps(values: HostArray) -> HostArray:
 
 def _finish(ax: Any, filt: Filter) -> None:
     """Dotted lines mark the seams between one-sided and symmetric filtering."""
-    zones, edges = filt._weights.zones, filt.mesh.edges
-    for segment, scale in enumerate(zones.scales if zones.bounded else []):
-        first, last = zones.cells(segment)[[0, -1]]
-        left, right = (float(seam) * scale for seam in zones.seams)
-        for x in edges[first] + left, edges[last + 1] - right:
-            ax.axvline(edges[0] + (x - edges[0]) % np.ptp(edges), color="0.5", linestyle=":")
+    for x in axes_of(filt)[0].zones.seam_positions():
+        ax.axvline(x, color="0.5", linestyle=":")
     ax.set_xlim(filt.mesh.domain)
     ax.legend()

@@ -8,11 +8,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from psiac_jax._arrays import HostArray
 from psiac_jax._extras import require
-from psiac_jax._plan import Plan
-from psiac_jax._sampling import FORMAT_VERSION, Sampling
-from psiac_jax._tensor import AnyFilter
-from psiac_jax._types import HostArray
+from psiac_jax._filters import FORMAT_VERSION, AnyFilter, Plan, Sampling, spec_of
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -44,8 +42,8 @@ def filter_dataarray(
     core, sampling = cells + modes, Sampling(filt, nodes, x, project, derivative)
     if missing := [dim for dim in core if dim not in array.dims]:
         raise ValueError(f"the array has no dimension {missing[0]!r}; it has {array.dims}")
-    if (found := tuple(array.sizes[dim] for dim in core)) != filt._spec.shape:
-        raise ValueError(f"{core} have sizes {found}, but the filter needs {filt._spec.shape}")
+    if (found := tuple(array.sizes[dim] for dim in core)) != spec_of(filt).shape:
+        raise ValueError(f"{core} have sizes {found}, but the filter needs {spec_of(filt).shape}")
     # Cells, and a projection's modes, are the same ones as before, so they keep their names.
     same = core if project else cells if x is None else []
     names = dict(zip(sampling.dims, [*same, *sampling.dims[len(same) :]], strict=True))

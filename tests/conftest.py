@@ -32,22 +32,24 @@ def private_cache():
         yield
 
 
+def pytest_configure(config):
+    """Compilation is most of the tests' time, so workers, their children and runs share it."""
+    folder = Path(__file__).parents[1] / ".pytest_cache" / "jax"
+    for name, value in {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+        "jax_persistent_cache_min_entry_size_bytes": -1,
+    }.items():
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def quick_compilation(request):
     """Only the tests of accuracy, of the tuned forms and of long solves need optimised code."""
-    quick = {
-        "cli",
-        "features",
-        "formats",
-        "interface",
-        "plot",
-        "properties",
-        "tensor",
-        "transforms",
-    }
-    name = request.module.__name__.removeprefix("test_")
-    if (name in quick) != jax.config.read("jax_disable_most_optimizations"):
-        jax.config.update("jax_disable_most_optimizations", name in quick)
+    quick = request.node.get_closest_marker("optimised") is None
+    if quick != jax.config.read("jax_disable_most_optimizations"):
+        jax.config.update("jax_disable_most_optimizations", quick)
         jax.clear_caches()
 
 

@@ -5,6 +5,8 @@ import pytest
 import psiac_jax as ps
 from psiac_jax import dg
 
+pytestmark = pytest.mark.optimised
+
 
 def exact(x, t):
     return jnp.sin(2 * np.pi * x - t)

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from psiac_exact._rational import whole_number
+from psiac_exact.internal import whole_number
 from psiac_jax import __version__
 from psiac_jax._cli.options import listed
-from psiac_jax._filter import Filter
-from psiac_jax._mesh import MAX_NODES, Mesh
-from psiac_jax._timing import floor, interleaved, reusing
+from psiac_jax._cli.timing import floor, interleaved, reusing
+from psiac_jax._filters import Filter
+from psiac_jax._geometry import MAX_NODES, Mesh
 
 FORMAT_VERSION = 1
 _COLUMNS = {

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from psiac_exact._rational import whole_number
+from psiac_exact.internal import whole_number
 from psiac_jax import dg, plot
 from psiac_jax._cli.figures import check_picture, new_figure, save
+from psiac_jax._cli.timing import interleaved, reusing
 from psiac_jax._extras import MissingExtra
-from psiac_jax._files.whole_files import check_target
-from psiac_jax._filter import Filter
-from psiac_jax._mesh import Mesh
-from psiac_jax._timing import interleaved, reusing
+from psiac_jax._files import check_target
+from psiac_jax._filters import Filter
+from psiac_jax._geometry import Mesh
 
 _TIMES = np.array([0.25, 0.5, 0.75, 1.0])
 _MESHES = (20, 40, 80)

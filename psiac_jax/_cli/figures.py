@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from psiac_jax._extras import require
-from psiac_jax._files.whole_files import replacing
+from psiac_jax._files import replacing
 
 
 def new_figure(width: float, height: float) -> Any:

@@ -6,16 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from psiac_exact._rational import whole_number
+from psiac_exact.internal import whole_number
 from psiac_jax._cli.options import add_field_arguments, listed, open_field, per_axis
-from psiac_jax._files import stream
-from psiac_jax._files.chunks import DEFAULT_MEMORY
-from psiac_jax._files.field import read_whole
-from psiac_jax._files.sinks import check_format
-from psiac_jax._files.workspace import check_apart
-from psiac_jax._mesh import MAX_NODES
-from psiac_jax._sampling import Sampling
-from psiac_jax._tensor import AnyFilter, axes_of
+from psiac_jax._files import DEFAULT_MEMORY, Options, check_apart, check_format, read_whole, stream
+from psiac_jax._filters import AnyFilter, Sampling, axes_of
+from psiac_jax._geometry import MAX_NODES, midpoints
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,7 +48,7 @@ def run(options: argparse.Namespace) -> None:
     check_format(options.output)
     check_apart(options.output, [p for p in (options.at, *options.meshes) if isinstance(p, Path)])
     field, filt = open_field(options.inputs, options)
-    how = stream.Options(
+    how = Options(
         tuple(options.stats),
         options.over,
         options.precision,
@@ -63,7 +58,7 @@ def run(options: argparse.Namespace) -> None:
         options.scheduler,
     )
     with field:
-        report = stream.run(field, _sampling(filt, options), options.output, how)
+        report = stream(field, _sampling(filt, options), options.output, how)
     resumed = f", resumed after {report.resumed_chunks} of {report.chunks} chunks"
     print(f"wrote {options.output}: shape {report.shape}{resumed * bool(report.resumed_chunks)}")
 
@@ -84,6 +79,7 @@ def _sampling(filt: AnyFilter, options: argparse.Namespace) -> Sampling:
     nodes = []
     for count in per_axis(counts, len(axes), option):
         whole_number(count, option, 1, MAX_NODES)
-        midpoints = (2 * np.arange(count) + 1) / count - 1
-        nodes.append(midpoints if options.uniform else np.polynomial.legendre.leggauss(count)[0])
+        nodes.append(
+            midpoints(count) if options.uniform else np.polynomial.legendre.leggauss(count)[0]
+        )
     return Sampling(filt, nodes if len(axes) > 1 else nodes[0], derivative=derivative)

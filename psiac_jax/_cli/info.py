@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-from psiac_exact._cache import cache_folder
+from psiac_exact.internal import cache_folder
 from psiac_jax import __version__
 
 

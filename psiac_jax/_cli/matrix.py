@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 import psiac_exact as exact
-from psiac_exact._bases import is_rational
-from psiac_exact._rational import Matrix, rational, rationals, whole_number
+from psiac_exact.internal import Matrix, is_rational, rational, rationals, whole_number
 from psiac_jax._cli.options import listed
-from psiac_jax._files.whole_files import check_target, replacing
+from psiac_jax._files import check_target, replacing
 
 FORMAT_VERSION = 1
 _SUFFIXES = {".txt": "fractions", ".json": "json", ".tex": "latex", ".npz": "npz"}

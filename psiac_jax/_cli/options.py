@@ -6,13 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from psiac_exact import Basis, Kernel
-from psiac_exact._kernels import MAX_DG_DEGREE
-from psiac_exact._rational import whole_number
-from psiac_jax._files.field import Field, Input, read_whole
-from psiac_jax._files.source import Request
-from psiac_jax._filter import Filter
-from psiac_jax._mesh import Mesh
-from psiac_jax._tensor import AnyFilter, TensorFilter
+from psiac_exact.internal import MAX_DG_DEGREE, whole_number
+from psiac_jax._files import Field, Input, Request, read_whole
+from psiac_jax._filters import AnyFilter, Filter, TensorFilter
+from psiac_jax._geometry import Mesh
 
 
 def listed(convert: Callable[[str], Any]) -> Callable[[str], list[Any]]:

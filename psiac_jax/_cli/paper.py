@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from psiac_jax._cli.figures import check_picture, new_figure, save
-from psiac_jax._files.whole_files import check_target, replacing
+from psiac_jax._files import check_target, replacing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,13 +8,11 @@ import numpy as np
 
 from psiac_exact import Kernel
 from psiac_jax import plot
+from psiac_jax._arrays import HostArray
 from psiac_jax._cli.figures import check_picture, new_figure, save
 from psiac_jax._cli.options import add_field_arguments, listed, open_field
-from psiac_jax._files.field import Field, read_whole
-from psiac_jax._files.whole_files import check_target
-from psiac_jax._files.workspace import check_apart
-from psiac_jax._filter import Filter
-from psiac_jax._types import HostArray
+from psiac_jax._files import Field, check_apart, check_target, read_whole
+from psiac_jax._filters import Filter
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from psiac_jax._arrays import HostArray
 from psiac_jax._files.whole_files import flush
-from psiac_jax._types import HostArray
 
 Box: TypeAlias = tuple[slice, ...]
 

@@ -9,10 +9,10 @@ from numpy.polynomial.legendre import legder, leggauss
 
 from psiac_exact import Kernel
 from psiac_jax import dg
-from psiac_jax._filter import Filter
-from psiac_jax._mesh import Mesh
+from psiac_jax._arrays import HostArray
+from psiac_jax._filters import Filter
+from psiac_jax._geometry import Mesh
 from psiac_jax._paper.numerical import left_values
-from psiac_jax._types import HostArray
 
 MESHES = (20, 40, 80)
 KERNELS = ("rs", "srv", "rlkv", "multiknot", "np0")

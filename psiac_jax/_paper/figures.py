@@ -6,8 +6,8 @@ import numpy as np
 
 from psiac_exact import Kernel
 from psiac_jax import dg, plot
-from psiac_jax._filter import Filter
-from psiac_jax._mesh import Mesh
+from psiac_jax._filters import Filter
+from psiac_jax._geometry import Mesh
 from psiac_jax._paper.experiments import MESHES, TEASER, Problem, errors
 
 _COLORS = ("#D55E00", "#0072B2", "#009E73")

@@ -8,8 +8,8 @@ from numpy.polynomial.legendre import leggauss, legvander
 from scipy.interpolate import BSpline
 
 from psiac_exact import Kernel
-from psiac_exact._kernels import spline_knots
-from psiac_jax._types import HostArray
+from psiac_exact.internal import spline_knots
+from psiac_jax._arrays import HostArray
 
 
 def _quadrature(kernel: Kernel, degree: int) -> tuple[HostArray, HostArray, HostArray]:

@@ -1,0 +1,108 @@
+"""`apply(operator, u)` as one JAX primitive.
+
+The tuned forms are fast only as written. Left to JAX's own rules, their transposes are dozens of
+padded copies of the output, and `vmap` moves axes through them. As a primitive, `vmap` is one more
+leading axis, a tangent is one more field, and a transpose is one more operator.
+"""
+
+import contextlib
+import importlib
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from psiac_jax._engine import forms, sharded
+from psiac_jax._engine.adjoint import piece_moments, transposed
+from psiac_jax._engine.operators import Horner, Operator, Stencil, horner
+
+_apply_p = Primitive("psiac_apply")
+
+
+def apply(operator: Operator, u: jax.Array) -> jax.Array:
+    """What `operator.reference(u)` computes, in the best form for the platform."""
+    leaves, tree = jax.tree.flatten(operator)
+    return _apply_p.bind(u, *leaves, tree=tree)
+
+
+def _plain(u: jax.Array, *leaves: jax.Array, tree: Any) -> jax.Array:
+    """In ordinary JAX operations, for the transformations that reach into the weights."""
+    operator, given = tree.unflatten(leaves), jax.typeof(u)
+    if any(given.sharding.spec):  # explicit sharding has no rule for a gather along sharded cells
+        out = _result(given, *leaves, tree=tree).sharding
+        return jax.sharding.auto_axes(partial(_plain, tree=tree), out_sharding=out)(u, *leaves)
+    if isinstance(operator, Horner):
+        coefficients = operator.by_piece(apply(operator.coefficients, u))
+        return horner(coefficients, operator.piece, operator.t)
+    return forms.flat(operator, u)
+
+
+def _result(u: Any, *leaves: Any, tree: Any) -> Any:
+    operator = tree.unflatten(leaves)
+    sharding = u.sharding.update(spec=sharded.result_spec(operator, u, u.sharding.spec))
+    return u.update(shape=u.shape[:-2] + operator.outputs(u.shape[-2]), sharding=sharding)
+
+
+def _lower(ctx: Any, *operands: Any, tree: Any) -> Any:
+    # Inside shard_map or pmap the context counts no devices, and the arrays are one device's.
+    context, form = ctx.module_context.axis_context, forms.for_platform
+    if getattr(context, "num_devices", 1) > 1:
+        form = sharded.partitioned if context.device_assignment else forms.flat
+
+    def run(u: jax.Array, *leaves: jax.Array) -> jax.Array:
+        return form(tree.unflatten(leaves), u)
+
+    return mlir.lower_fun(run, multiple_results=False)(ctx, *operands)
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, tree: Any) -> tuple[Any, Any]:
+    leaves = primals[1:]
+    moving = [i for i, tangent in enumerate(tangents) if i and type(tangent) is not ad.Zero]
+
+    def of_moving(*values: jax.Array) -> jax.Array:
+        changed = dict(zip(moving, values, strict=True))
+        return _plain(*(changed.get(i, primal) for i, primal in enumerate(primals)), tree=tree)
+
+    changes = []
+    if type(tangents[0]) is not ad.Zero:
+        changes.append(_apply_p.bind(tangents[0], *leaves, tree=tree))
+    if moving:
+        at, along = [primals[i] for i in moving], [tangents[i] for i in moving]
+        changes.append(jax.jvp(of_moving, at, along)[1])
+    return _apply_p.bind(*primals, tree=tree), sum(changes[1:], changes[0])
+
+
+def _transpose(cotangent: Any, u: Any, *leaves: jax.Array, tree: Any) -> list[Any]:
+    operator, cotangent = tree.unflatten(leaves), ad.instantiate_zeros(cotangent)
+    cells = u.aval.shape[-2]
+    if isinstance(operator, Horner) and u.aval.sharding.mesh.size <= 1:
+        cotangent = piece_moments(operator, cotangent, cells)
+        operator = operator.coefficients
+    if isinstance(operator, Stencil):
+        result = apply(transposed(operator, cells), cotangent)
+    else:
+        forward = jax.linear_transpose(lambda v: _plain(v, *leaves, tree=tree), u.aval)
+        (result,) = forward(cotangent)
+    return [result] + [None] * len(leaves)
+
+
+def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, tree: Any) -> tuple[Any, int]:
+    if axes[0] is not None and all(axis is None for axis in axes[1:]):
+        return _apply_p.bind(jnp.moveaxis(operands[0], axes[0], 0), *operands[1:], tree=tree), 0
+    return jax.vmap(partial(_plain, tree=tree), tuple(axes))(*operands), 0
+
+
+_apply_p.def_impl(lambda *operands, tree: _plain(*map(jnp.asarray, operands), tree=tree))
+_apply_p.def_abstract_eval(_result)
+mlir.register_lowering(_apply_p, _lower)
+ad.primitive_jvps[_apply_p] = _jvp
+ad.primitive_transposes[_apply_p] = _transpose
+batching.primitive_batchers[_apply_p] = _batch
+# Partitioning needs the devices, and JAX has no public way to ask for them. Without them, the flat
+# form runs: as right, and still free of collectives on batch axes.
+with contextlib.suppress(ImportError, AttributeError):
+    importlib.import_module("jax._src.dispatch").prim_requires_devices_during_lowering.add(_apply_p)

@@ -1,0 +1,112 @@
+"""Programs: operators combined over the axes of u, (..., cells of each, modes of each)."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from psiac_jax._arrays import AnyArray, Namespace
+from psiac_jax._engine.operators import FULL, STATIC, Operator
+from psiac_jax._engine.primitive import apply
+
+Tree = TypeVar("Tree")
+# Numbers gathered at a time for scattered points.
+_SCRATCH = 2**20
+
+
+class Program(Protocol):
+    """A pytree of weights that takes fields, with any leading axes, to outputs of `shape` each."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __call__(self, u: jax.Array) -> jax.Array: ...
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OneAxis:
+    """An operator, the shape of its outputs, and which traced points are in the domain."""
+
+    operator: Operator
+    shape: tuple[int, ...] = field(metadata=STATIC)
+    inside: AnyArray | None = None
+
+    def __call__(self, u: jax.Array) -> jax.Array:
+        batch = u.shape[: u.ndim - 2]
+        if math.prod(batch + self.shape) == 0:
+            return jnp.zeros(batch + self.shape, u.dtype)
+        y = apply(in_precision(jnp, self.operator, u.dtype), u)
+        return self.masked(y.reshape(batch + self.shape))
+
+    def masked(self, y: jax.Array) -> jax.Array:
+        return y if self.inside is None else jnp.where(self.inside.reshape(self.shape), y, jnp.nan)
+
+
+def in_precision(xp: Namespace, tree: Tree, dtype: np.dtype) -> Tree:
+    """Floating leaves in the real type that goes with `dtype`."""
+    real = np.finfo(dtype).dtype
+    return jax.tree.map(
+        lambda leaf: xp.asarray(leaf, real) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
+        tree,
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class AxisByAxis:
+    """Outputs on a grid. Each axis is filtered in turn, with all other axes as its batch."""
+
+    programs: tuple[OneAxis, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return sum(zip(*(program.shape for program in self.programs), strict=True), ())
+
+    def __call__(self, u: jax.Array) -> jax.Array:
+        count = len(self.programs)
+        lead = u.ndim - 2 * count
+        names = [(i, j) for j in (0, 1) for i in range(count)]  # (axis, 0 for cells or 1 for modes)
+        for axis in reversed(range(count)):
+            places = [lead + names.index((axis, j)) for j in (0, 1)]
+            u = self.programs[axis](jnp.moveaxis(u, places, (-2, -1)))
+            names = [name for name in names if name[0] != axis]
+            names += [(axis, j) for j in range(len(self.programs[axis].shape))]
+        order = sorted(range(len(names)), key=lambda place: names[place][::-1])
+        return u.transpose(*range(lead), *(lead + place for place in order))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Scattered:
+    """Each point gathers its own block of cells, and contracts it one axis at a time."""
+
+    programs: tuple[OneAxis, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.programs[0].shape
+
+    def __call__(self, u: jax.Array) -> jax.Array:
+        count = len(self.programs)
+        batch = u.shape[: u.ndim - 2 * count]
+        if math.prod(batch + self.shape) == 0:
+            return jnp.zeros(batch + self.shape, u.dtype)
+        windows: list[Any] = [in_precision(jnp, p.operator, u.dtype) for p in self.programs]
+
+        def one_point(rows: list[Any]) -> jax.Array:
+            block = u[..., *jnp.ix_(*(row.reads for row in rows)), *[slice(None)] * count]
+            for left, row in zip(range(count, 0, -1), rows[::-1], strict=True):
+                axes = (block.ndim - 1 - left, block.ndim - 1), (0, 1)
+                block = jnp.tensordot(block, row.weights[..., 0], axes, precision=FULL)
+            return block
+
+        each = math.prod(batch) * math.prod(w.weights[0].size for w in windows)
+        y = jax.lax.map(one_point, windows, batch_size=max(_SCRATCH // each, 1))
+        y = jnp.moveaxis(y, 0, -1).reshape(batch + self.shape)
+        for program in self.programs:
+            y = program.masked(y)
+        return y

@@ -1,0 +1,200 @@
+"""Running a job: chunks are read, computed and written at the same time, and journalled."""
+
+import errno
+import math
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from psiac_jax._files.raw import extent
+from psiac_jax._files.read import Axes, Field
+from psiac_jax._files.run import cluster, statistics
+from psiac_jax._files.run.chunks import DEFAULT_MEMORY, Chunks, parse_memory
+from psiac_jax._files.run.job import Job, Result, Slot
+from psiac_jax._files.run.workspace import Workspace, check_apart
+from psiac_jax._files.write import Sink, check_format
+from psiac_jax._filters import Sampling, spec_of
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a run did. `nonfinite` lists the batch indices of members with NaN or infinite input."""
+
+    shape: tuple[int, ...]
+    chunks: int
+    resumed_chunks: int
+    nonfinite: list[tuple[int, ...]]
+
+
+@dataclass(frozen=True)
+class Options:
+    stats: tuple[str, ...] = ()
+    over: Axes = ()
+    precision: str = "float64"
+    memory: int | str = DEFAULT_MEMORY
+    resume: bool = False
+    force: bool = False
+    scheduler: str | None = None
+    progress: bool | None = None
+
+
+def stream(field: Field, sampling: Sampling, output: Path, options: Options) -> Report:
+    suffix, memory = check_format(output), parse_memory(options.memory)
+    if options.scheduler and suffix != ".zarr":
+        raise ValueError("a cluster writes Zarr only: end the output's name in .zarr")
+    check_apart(output, field.paths)
+    job, plan = _job(field, sampling, options), sampling.plan()
+    if 0 in plan.shape:
+        raise ValueError("there are no output points")
+    with jax.enable_x64(True), Workspace(output, options.force) as work:
+        identity = job.identity(field)
+        earlier = work.earlier_job(identity, options.resume)
+        shape = tuple(earlier["chunk_shape"]) if earlier else job.chunk_shape(field, plan, memory)
+        chunks = Chunks(field.batch, shape, job.over)
+        schema = job.schema(field, plan, chunks)
+        check_format(output, schema)
+        sink = Sink(work.data, suffix, schema)
+        try:
+            if not earlier:
+                work.clear()
+                sink.create()
+                work.begin(identity, shape)
+            resumed = len(work.done)
+            if not work.is_published():
+                sink.open()
+                todo = [chunk for chunk in range(len(chunks)) if chunk not in work.done]
+                with _Collector(job, chunks, sink, work, todo, options.progress) as collector:
+                    if options.scheduler and todo:
+                        task = cluster.Task(job, field.given, field.paths, chunks, sink)
+                        cluster.run(options.scheduler, task, todo, collector.add)
+                    else:
+                        slots = [Slot(job, field, plan, chunks) for _ in todo[:2]]
+                        _overlap(slots, todo, collector.write)
+                if field.fingerprint() != identity["input"]:
+                    work.forget()
+                    raise ValueError(f"{field.name} changed while it was being read; run again")
+                work.publish(sink.finish())
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+            raise OSError(
+                f"no room for {output} ({error.strerror}); free some space, then give --resume"
+            ) from error
+        work.forget()
+    nonfinite = sorted(map(tuple, work.nonfinite))
+    _warn_of(nonfinite, field, job)
+    return Report(next(iter(schema.values.values())).shape, len(chunks), resumed, nonfinite)
+
+
+def _job(field: Field, sampling: Sampling, options: Options) -> Job:
+    if field.shape != (wanted := spec_of(sampling.filt).shape):
+        raise ValueError(
+            f"{field.name} has fields of shape {field.shape}, the filter needs {wanted}"
+        )
+    if options.precision not in ("float32", "float64"):
+        raise ValueError(f"precision must be float32 or float64, got {options.precision!r}")
+    dtype, stats = np.dtype(options.precision), tuple(dict.fromkeys(options.stats))
+    for name in stats:
+        if name not in statistics.NAMES:
+            known = ", ".join(statistics.NAMES)
+            raise ValueError(f"unknown statistic {name!r}; the known ones are {known}")
+    if field.dtype.kind == "c":
+        dtype = np.promote_types(dtype, np.complex64)
+        if {"min", "max"} & set(stats):
+            raise ValueError(f"{field.name} is complex, so it has no min or max")
+    if options.over and not stats:
+        raise ValueError("--over names the axes of --stats, which was not given")
+    if stats and not field.batch:
+        raise ValueError(f"{field.name} is a single field; statistics need an ensemble axis")
+    over = {field.batch_axis(axis) for axis in options.over} or range(len(field.batch))
+    return Job(sampling, dtype, stats, tuple(sorted(over)) if stats else ())
+
+
+def _overlap(slots: list[Slot], todo: list[int], write: Callable[[Result], None]) -> None:
+    """While chunk i is computed, chunk i + 1 is read and chunk i - 1 is written."""
+    with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
+        reads = [reader.submit(slots[0].read, chunk) for chunk in todo[:1]]
+        written: Future | None = None
+        for i in range(len(todo)):
+            loaded = reads.pop().result()
+            reads += [
+                reader.submit(slots[(i + 1) % 2].read, chunk) for chunk in todo[i + 1 : i + 2]
+            ]
+            result = slots[i % 2].compute(*loaded)
+            if written:
+                written.result()
+            written = writer.submit(write, result)
+        if written:
+            written.result()
+
+
+class _Collector(tqdm):
+    """Stores results in order, and shows progress. Only the journal makes them final."""
+
+    def __init__(
+        self,
+        job: Job,
+        chunks: Chunks,
+        sink: Sink,
+        work: Workspace,
+        todo: list[int],
+        progress: bool | None,
+    ):
+        self._job, self._chunks, self._sink, self._work = job, chunks, sink, work
+        self._pending: list[Result] = []
+        self._moments = None
+        if job.stats and todo and todo[0] % chunks.group:
+            self._moments = work.load_moments(todo[0] - 1)
+        total = math.prod(chunks.batch)
+        super().__init__(
+            total=total,
+            initial=total - sum(map(self._fields, todo)),
+            unit=" fields",
+            unit_scale=True,
+            delay=0.2,
+            disable=None if progress is None else not progress,
+        )
+
+    def write(self, result: Result) -> None:
+        if not self._job.stats:
+            self._sink.write(self._chunks.output_box(result.chunk), result.values)
+        self.add(result)
+
+    def add(self, result: Result) -> None:
+        """Takes moments, or word of values that have been written."""
+        chunks, chunk, stats = self._chunks, result.chunk, self._job.stats
+        if stats:
+            self._moments = statistics.merged(self._moments, result.values)
+        result.values.clear()  # lets go of the output buffer, so that it can be donated
+        self._pending.append(result)
+        self.update(self._fields(chunk))
+        if self._moments is not None:
+            if (chunk + 1) % chunks.group == 0:
+                values = statistics.finished(self._moments, stats, len(chunks.kept))
+                self._sink.write(chunks.output_box(chunk), values)
+                self._moments = None
+            elif len(self._pending) * math.prod(chunks.shape[a] for a in chunks.over) >= 8:
+                self._work.save_moments(chunk, self._moments)
+            else:
+                return  # the moments are larger than the few members that saving them would spare
+        nonfinite = [index for result in self._pending for index in result.nonfinite]
+        self._work.record([result.chunk for result in self._pending], nonfinite)
+        self._pending = []
+
+    def _fields(self, chunk: int) -> int:
+        return math.prod(extent(self._chunks.box(chunk)))
+
+
+def _warn_of(nonfinite: list[tuple[int, ...]], field: Field, job: Job) -> None:
+    if not nonfinite:
+        return
+    places = "; ".join(map(field.describe, nonfinite[:20])) + "; ..." * (len(nonfinite) > 20)
+    count = f"{len(nonfinite)} of {math.prod(field.batch)} members: " if field.batch else ""
+    effect = "they are left out of the statistics" if job.stats else "the output is NaN near them"
+    warnings.warn(f"non-finite values (NaN or infinity) in {count}{places}; {effect}", stacklevel=1)

@@ -1,0 +1,77 @@
+"""Ensemble statistics in one pass.
+
+Within a chunk, members update the mean and the squared deviations one by one (Welford). Chunks
+are merged by the update of Chan, Golub and LeVeque. No large sum of squares is ever subtracted.
+"""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from psiac_jax._arrays import HostArray
+
+NAMES = ("mean", "std", "min", "max")
+Moments = dict[str, HostArray]
+
+
+@partial(jax.jit, static_argnames=("over", "stats"))
+def chunk_moments(
+    y: jax.Array, used: jax.Array, over: tuple[int, ...], stats: tuple[str, ...]
+) -> dict[str, jax.Array]:
+    """`used` has the batch's shape, and marks the members that count. Sums are in float64."""
+    members = [used.shape[axis] for axis in over]
+    used = used.reshape(used.shape + (1,) * (y.ndim - used.ndim))
+
+    def member(array: jax.Array, i: jax.Array | int) -> jax.Array:
+        index = dict(zip(over, jnp.unravel_index(i, members), strict=True))
+        return array[tuple(index.get(axis, slice(None)) for axis in range(array.ndim))]
+
+    # A loop, since XLA would make a masked copy of the whole chunk for each reduction.
+    def add(i: jax.Array, old: dict[str, jax.Array]) -> dict[str, jax.Array]:
+        counts, value = member(used, i), member(y, i)
+        step, count = jnp.where(counts, value - old["mean"], 0), old["count"] + counts
+        share = 1 / jnp.maximum(count, 1)
+        new = {"count": count, "mean": old["mean"] + step * share}
+        if "std" in stats:
+            new["squares"] = old["squares"] + abs(step) ** 2 * old["count"] * share
+        for name, extreme in ("min", jnp.minimum), ("max", jnp.maximum):
+            if name in stats:
+                new[name] = jnp.where(counts, extreme(old[name], value), old[name])
+        return new
+
+    zero = jnp.zeros(member(y, 0).shape)
+    start = {
+        "count": jnp.zeros(member(used, 0).shape),
+        "mean": zero.astype(jnp.result_type(y, zero)),
+    }
+    start |= {"squares": zero} if "std" in stats else {}
+    start |= {
+        name: zero + far for name, far in (("min", np.inf), ("max", -np.inf)) if name in stats
+    }
+    return jax.lax.fori_loop(0, math.prod(members), add, start)
+
+
+def merged(old: Moments | None, new: Moments) -> Moments:
+    if old is None:
+        return dict(new)
+    count, step = old["count"] + new["count"], new["mean"] - old["mean"]
+    share = new["count"] / np.maximum(count, 1)
+    result = {"count": count, "mean": old["mean"] + step * share}
+    if "squares" in old:
+        result["squares"] = old["squares"] + new["squares"] + abs(step) ** 2 * old["count"] * share
+    for name, extreme in (("min", np.minimum), ("max", np.maximum)):
+        if name in old:
+            result[name] = extreme(old[name], new[name])
+    return result
+
+
+def finished(moments: Moments, stats: tuple[str, ...], batch_axes: int) -> dict[str, HostArray]:
+    count = moments["count"]
+    values = dict(moments)
+    if "std" in stats:
+        values["std"] = np.sqrt(moments["squares"] / np.maximum(count, 1))
+    result = {name: np.where(count > 0, values[name], np.nan) for name in stats}
+    return result | {"count": count.reshape(count.shape[:batch_axes]).astype(np.int64)}

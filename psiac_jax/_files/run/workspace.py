@@ -1,0 +1,162 @@
+"""The folder OUTPUT.partial, where a run keeps its lock, its journal and its unfinished output."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from psiac_jax._files.run.statistics import Moments
+from psiac_jax._files.whole_files import check_target, flush, replacing
+
+FORMAT_VERSION = 1
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+
+
+def check_apart(output: Path, inputs: list[Path]) -> None:
+    target = output.resolve()
+    for path in inputs:
+        source = path.resolve()
+        places = (target, target.with_name(f"{target.name}.partial"))
+        nested = source in target.parents or any(place in source.parents for place in places)
+        if nested or (target.exists() and source.exists() and target.samefile(source)):
+            raise ValueError(f"the output {output} would overwrite the input {path}; rename it")
+
+
+class Workspace:
+    """Holds the lock while entered. On leaving, the folder stays only if it can be resumed."""
+
+    def __init__(self, output: Path, force: bool):
+        self._name, self._force = output, force
+        self.output = output.resolve()
+        self.folder = self.output.with_name(f"{self.output.name}.partial")
+        self._lock = filelock.FileLock(self.folder / "lock", timeout=0)
+        self.done: set[int] = set()
+        self.nonfinite: list[list[int]] = []
+
+    def __enter__(self) -> "Workspace":
+        check_target(self._name, force=True)
+        self.folder.mkdir(exist_ok=True)
+        ours = {"lock", "job.json", "data", "journal", "replaced", "published"}
+        if foreign := [n for n in os.listdir(self.folder) if n not in ours and n[0] != "."]:
+            raise FileExistsError(f"{self.folder} is needed for work, but holds {foreign[0]}")
+        try:
+            self._lock.acquire()
+        except filelock.Timeout:
+            raise BlockingIOError(f"another run is writing {self._name}") from None
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        journal = self.folder / "journal"
+        if not (journal.exists() and journal.stat().st_size):
+            shutil.rmtree(self.folder, ignore_errors=True)
+        self._lock.release()
+
+    @property
+    def data(self) -> Path:
+        return self.folder / "data"
+
+    def earlier_job(self, identity: dict[str, Any], resume: bool) -> dict[str, Any] | None:
+        """What an interrupted run recorded, if this one is to continue it."""
+        self._read_journal()
+        if not self.done or (self._force and not resume):
+            self._check_output()
+            return None
+        restart = f"remove {self.folder}, or give --force without --resume, to start again"
+        if not resume:
+            raise FileExistsError(
+                f"an interrupted run has finished {len(self.done)} chunks of {self._name}; give "
+                f"--resume to continue, or {restart}"
+            )
+        try:
+            job = json.loads((self.folder / "job.json").read_bytes())
+            if job["format_version"] != FORMAT_VERSION:
+                raise ValueError(f"it has format {job['format_version']}, from a newer release")
+            changed = [key for key, value in identity.items() if job["identity"][key] != value]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise ValueError(
+                f"cannot read the record in {self.folder} ({error}); {restart}"
+            ) from None
+        if changed:
+            raise ValueError(f"cannot resume: the {' and '.join(changed)} changed; {restart}")
+        if not self.is_published():
+            self._check_output()
+        return job
+
+    def clear(self) -> None:
+        self.done, self.nonfinite = set(), []
+        for name in ("journal", "published", "job.json"):
+            (self.folder / name).unlink(missing_ok=True)
+        for name in ("data", "replaced"):
+            shutil.rmtree(self.folder / name, ignore_errors=True)
+        self.data.mkdir()
+
+    def begin(self, identity: dict[str, Any], chunk_shape: tuple[int, ...]) -> None:
+        job = {"format_version": FORMAT_VERSION, "identity": identity, "chunk_shape": chunk_shape}
+        with replacing(self.folder / "job.json") as draft:
+            draft.write_text(json.dumps(job))
+
+    def record(self, chunks: list[int], nonfinite: list[list[int]]) -> None:
+        """Marks chunks as finished. Their results must be on the disk already."""
+        with (self.folder / "journal").open("ab") as file:
+            file.write(json.dumps({"chunks": chunks, "nonfinite": nonfinite}).encode() + b"\n")
+            flush(file)
+        self.done.update(chunks)
+        self.nonfinite += nonfinite
+        for stale in self.data.glob("moments-*.npz"):
+            if stale != self._moments_file(chunks[-1]):
+                stale.unlink()
+
+    def save_moments(self, chunk: int, moments: Moments) -> None:
+        with replacing(self._moments_file(chunk)) as draft:
+            np.savez(draft, allow_pickle=False, **moments)
+
+    def load_moments(self, chunk: int) -> Moments:
+        with np.load(self._moments_file(chunk)) as saved:
+            return dict(saved)
+
+    def publish(self, result: Path) -> None:
+        self._check_output()
+        with replacing(self.folder / "published") as draft:
+            draft.write_text(result.name)
+        if self.output.exists() and (result.is_dir() or self.output.is_dir()):
+            # A folder cannot be replaced in one step: for a moment, there is no output at all.
+            self.output.rename(self.folder / "replaced")
+        result.replace(self.output)
+
+    def is_published(self) -> bool:
+        mark = self.folder / "published"
+        return (
+            mark.exists() and self.output.exists() and not (self.data / mark.read_text()).exists()
+        )
+
+    def forget(self) -> None:
+        (self.folder / "journal").unlink(missing_ok=True)
+
+    def _check_output(self) -> None:
+        check_target(self._name, self._force)
+        if self.output.is_dir() and not any((self.output / name).exists() for name in _ZARR_MARKS):
+            raise IsADirectoryError(
+                f"{self._name} is a folder but not a Zarr store; not replacing it"
+            )
+
+    def _moments_file(self, chunk: int) -> Path:
+        return self.data / f"moments-{chunk}.npz"
+
+    def _read_journal(self) -> None:
+        """Keeps the whole lines; a kill or a full disk may have torn the last."""
+        journal, length = self.folder / "journal", 0
+        if not journal.exists():
+            return
+        for line in journal.read_bytes().split(b"\n")[:-1]:
+            try:
+                entry = json.loads(line)
+            except ValueError:
+                break
+            self.done.update(entry["chunks"])
+            self.nonfinite += entry["nonfinite"]
+            length += len(line) + 1
+        os.truncate(journal, length)

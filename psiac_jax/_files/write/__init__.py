@@ -1,0 +1,6 @@
+"""Outputs of every format, filled box by box."""
+
+from psiac_jax._files.write.schema import Schema, Variable, safe_names
+from psiac_jax._files.write.sinks import Sink, check_format
+
+__all__ = ["Schema", "Sink", "Variable", "check_format", "safe_names"]

@@ -1,0 +1,48 @@
+"""What an output holds, whatever its format."""
+
+import re
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psiac_jax._filters import Coordinate
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: np.dtype
+
+
+@dataclass
+class Schema:
+    """`batch` names the leading dims of every variable; `positions` the coordinates x, y and z."""
+
+    variables: dict[str, Variable]
+    coords: dict[str, Coordinate]
+    attrs: dict[str, Any]
+    batch: tuple[str, ...]
+    positions: tuple[str, ...]
+
+    @property
+    def values(self) -> dict[str, Variable]:
+        """The variables that have a value at every output point."""
+        return {name: item for name, item in self.variables.items() if name != "count"}
+
+    def labels(self, variable: Variable) -> str:
+        """The CF attribute that lists a variable's coordinates, other than those of its axes."""
+        names = [n for n, c in self.coords.items() if set(c.dims) <= set(variable.dims)]
+        return " ".join(name for name in names if name not in variable.dims)
+
+
+def safe_names(names: list[str], taken: set[str]) -> dict[str, str]:
+    """The input's names, changed only where they would clash with ours or act as a path."""
+    renamed: dict[str, str] = {}
+    for name in dict.fromkeys(names):
+        new = re.sub(r"[/\\\x00-\x1f]|^\.", "_", name)
+        while new in taken or new in renamed.values():
+            new += "_"
+        renamed[name] = new
+    return renamed

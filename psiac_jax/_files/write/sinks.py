@@ -1,0 +1,180 @@
+"""Outputs that are filled box by box, in a work folder, and survive a kill at any moment.
+
+HDF5 metadata does not survive a kill. So such a file is laid out in full and closed before any
+chunk is computed, and the chunks then go straight to their bytes, as they do for .npy.
+"""
+
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psiac_jax._arrays import HostArray
+from psiac_jax._extras import require
+from psiac_jax._files.raw import Box, RawArray, whole
+from psiac_jax._files.whole_files import sync
+from psiac_jax._files.write import exports
+from psiac_jax._files.write.schema import Schema
+
+
+class ZarrArray(NamedTuple):
+    path: Path
+    shape: tuple[int, ...]
+
+    def write(self, box: Box, values: HostArray) -> None:
+        array = require("zarr", "io").open_array(str(self.path), mode="r+")
+        array.with_config({"write_empty_chunks": True})[box] = values
+        index = tuple(part.start // size for part, size in zip(box, array.chunks, strict=True))
+        sync(self.path / array.metadata.encode_chunk_key(index))
+
+
+class Sink:
+    def __init__(self, folder: Path, suffix: str, schema: Schema):
+        self.path, self._schema, self._suffix = folder / f"output{suffix}", schema, suffix
+
+    def create(self) -> None:
+        if self._suffix in _LAYOUTS:
+            _LAYOUTS[self._suffix](self.path, self._schema)
+        else:
+            for name, variable in self._schema.variables.items():
+                with self._staged(name).open("wb") as file:
+                    header = {"descr": variable.dtype.str, "fortran_order": False}
+                    np.lib.format.write_array_header_1_0(file, {**header, "shape": variable.shape})
+                    file.truncate(file.tell() + math.prod(variable.shape) * variable.dtype.itemsize)
+
+    def open(self) -> None:
+        self._arrays: dict[str, Any] = {}
+        for name, (_, shape, _, dtype) in self._schema.variables.items():
+            if self._suffix == ".zarr":
+                self._arrays[name] = ZarrArray(self.path / name, shape)
+            elif self._suffix in _LAYOUTS:
+                with require("h5py", "io").File(self.path, "r") as file:
+                    self._arrays[name] = RawArray(
+                        self.path, file[name].id.get_offset(), shape, dtype
+                    )
+            else:
+                offset = np.load(self._staged(name), mmap_mode="r").offset
+                self._arrays[name] = RawArray(self._staged(name), offset, shape, dtype)
+
+    def write(self, box: Box, values: dict[str, HostArray]) -> None:
+        """`box` covers the batch axes. On return, the values are on the disk."""
+        for name, array in self._arrays.items():
+            array.write((*box, *whole(array.shape[len(box) :])), values[name])
+
+    def finish(self) -> Path:
+        """The whole output. May be called again after an interruption."""
+        if self._suffix == ".npy":
+            return self._staged(next(iter(self._schema.values)))
+        if self._suffix in exports.WRITERS:
+            exports.WRITERS[self._suffix](self.path, self._arrays, self._schema)
+            sync(self.path)
+        return self.path
+
+    def _staged(self, name: str) -> Path:
+        return self.path.with_name(f"{name}.npy")
+
+
+def check_format(output: Path, schema: Schema | None = None) -> str:
+    """The output's suffix, if that format is known, installed and able to hold the `schema`."""
+    suffix = output.suffix.lower()
+    if suffix not in _NEEDS:
+        raise ValueError(f"cannot tell the format of {output}; end it in {', '.join(_NEEDS)}")
+    for module in _NEEDS[suffix]:
+        require(module, "io")
+    if schema is None:
+        return suffix
+    if suffix == ".npy" and len(schema.values) > 1:
+        raise ValueError("a .npy file holds one array; write several statistics to .npz or .nc")
+    is_complex = any(variable.dtype.kind == "c" for variable in schema.variables.values())
+    if is_complex and suffix in (".nc", ".csv", ".vtu", ".vtk"):
+        raise ValueError(f"{suffix} cannot hold complex values; use .npy, .npz, .h5 or .zarr")
+    if suffix in (".vtu", ".vtk"):
+        exports.check_vtk(schema)
+    return suffix
+
+
+def _storable(values: HostArray) -> HostArray:
+    if values.dtype.kind == "U":
+        return values.astype(require("h5py", "io").string_dtype())
+    return values.astype(np.int8) if values.dtype == bool else values
+
+
+def _allocate(path: Path, schema: Schema) -> None:
+    with require("h5py", "io").File(path, "r+") as file:
+        for name, variable in schema.variables.items():
+            file[name][(0,) * len(variable.shape)] = 0  # the first write gives it its place
+    sync(path)
+
+
+def _hdf5(path: Path, schema: Schema) -> None:
+    with require("h5py", "io").File(path, "w") as file:
+        file.attrs.update(schema.attrs)
+        for name, coordinate in schema.coords.items():
+            file[name] = _storable(coordinate.values)
+            file[name].attrs.update(coordinate.attrs)
+        for name, variable in schema.variables.items():
+            array = file.create_dataset(name, variable.shape, variable.dtype)
+            for axis, dim in zip(array.dims, variable.dims, strict=True):
+                axis.label = dim
+                if dim in schema.coords:
+                    file[dim].make_scale(dim)
+                    axis.attach_scale(file[dim])
+    _allocate(path, schema)
+
+
+def _netcdf(path: Path, schema: Schema) -> None:
+    with require("h5netcdf", "io").File(path, "w") as file:
+        file.attrs.update(schema.attrs)
+        first = next(iter(schema.values.values()))
+        file.dimensions = dict(zip(first.dims, first.shape, strict=True))
+        for name, (dims, values, attrs) in schema.coords.items():
+            stored = _storable(values)
+            file.create_variable(name, dims, stored.dtype, stored).attrs.update(attrs)
+        for name, variable in schema.variables.items():
+            array = file.create_variable(name, variable.dims, variable.dtype)
+            if labels := schema.labels(variable):
+                array.attrs["coordinates"] = labels
+    _allocate(path, schema)
+
+
+def _zarr(path: Path, schema: Schema) -> None:
+    group = require("zarr", "io").open_group(str(path), mode="w", attributes=schema.attrs)
+    for name, (dims, values, attrs) in schema.coords.items():
+        dtype = str if values.dtype.kind == "U" else values.dtype
+        options = {"dimension_names": dims, "attributes": attrs}
+        group.create_array(name, shape=values.shape, dtype=dtype, **options)[...] = values
+    for name, variable in schema.variables.items():
+        group.create_array(
+            name,
+            shape=variable.shape,
+            chunks=variable.chunks,
+            dtype=variable.dtype,
+            compressors=None,  # floats hardly compress, and trying costs more than filtering
+            dimension_names=variable.dims,
+            attributes={"coordinates": schema.labels(variable)},
+        )
+    for folder, _, names in os.walk(path):
+        for name in names:
+            sync(Path(folder, name))
+
+
+_LAYOUTS: dict[str, Callable[[Path, Schema], None]] = {
+    ".h5": _hdf5,
+    ".hdf5": _hdf5,
+    ".nc": _netcdf,
+    ".zarr": _zarr,
+}
+_NEEDS = {
+    ".npy": (),
+    ".npz": (),
+    ".csv": (),
+    ".h5": ("h5py",),
+    ".hdf5": ("h5py",),
+    ".nc": ("h5py", "h5netcdf"),
+    ".zarr": ("zarr",),
+    ".vtu": ("meshio",),
+    ".vtk": ("meshio",),
+}

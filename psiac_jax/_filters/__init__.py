@@ -1,0 +1,23 @@
+"""What users hold: filters, plans and polynomials. They join the weights to the engine."""
+
+from psiac_jax._filters.axis import axes_of
+from psiac_jax._filters.fields import PrecisionWarning, spec_of
+from psiac_jax._filters.filter import Filter
+from psiac_jax._filters.plan import Plan
+from psiac_jax._filters.polynomial import PiecewisePolynomial
+from psiac_jax._filters.sampling import FORMAT_VERSION, Coordinate, Sampling
+from psiac_jax._filters.tensor import AnyFilter, TensorFilter
+
+__all__ = [
+    "FORMAT_VERSION",
+    "AnyFilter",
+    "Coordinate",
+    "Filter",
+    "PiecewisePolynomial",
+    "Plan",
+    "PrecisionWarning",
+    "Sampling",
+    "TensorFilter",
+    "axes_of",
+    "spec_of",
+]

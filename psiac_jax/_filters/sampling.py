@@ -1,0 +1,83 @@
+"""Where a filter is evaluated, with the axis names and coordinates that label the result."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psiac_jax._arrays import HostArray
+from psiac_jax._filters.axis import axes_of
+from psiac_jax._filters.plan import Plan
+from psiac_jax._filters.tensor import AnyFilter, per_axis_nodes
+
+FORMAT_VERSION = 1
+
+
+class Coordinate(NamedTuple):
+    dims: tuple[str, ...]
+    values: HostArray
+    attrs: dict[str, Any]
+
+
+@dataclass
+class Sampling:
+    """A filter with one of: `nodes` in every cell, points `x`, or its projection."""
+
+    filt: AnyFilter
+    nodes: Any = None
+    x: Any = None
+    project: bool = False
+    derivative: Any = 0
+    coords: dict[str, Coordinate] = field(init=False)
+    dims: tuple[str, ...] = field(init=False)
+
+    def __post_init__(self) -> None:
+        if (self.nodes is not None) + (self.x is not None) + self.project != 1:
+            raise ValueError("give exactly one of nodes, x and project")
+        if self.project and np.any(self.derivative):
+            raise ValueError("a projection has no derivative option; give nodes or points instead")
+        axes = axes_of(self.filt)
+        names = "xyz"[: len(axes)]
+        if self.x is not None:
+            self.x = np.asarray(self.x)
+            shape = self.x.shape if len(axes) == 1 else self.x.shape[:-1]
+            self.dims = (
+                ("point",) if len(shape) == 1 else tuple(f"point_{i}" for i in range(len(shape)))
+            )
+            columns = [self.x] if len(axes) == 1 else np.moveaxis(self.x, -1, 0)
+            self.coords = {
+                n: Coordinate(self.dims, c, {}) for n, c in zip(names, columns, strict=False)
+            }
+            return
+        suffixes = [""] if len(axes) == 1 else [f"_{name}" for name in names]
+        cells = [f"cell{suffix}" for suffix in suffixes]
+        inner = [("mode" if self.project else "node") + suffix for suffix in suffixes]
+        self.dims, self.coords = (*cells, *inner), {}
+        for i, (name, axis) in enumerate(zip(names, axes, strict=True)):
+            if self.project:
+                self.coords[name] = Coordinate((cells[i],), axis.mesh.points([0.0])[:, 0], {})
+            else:
+                points = axis.mesh.points(self._nodes()[i])
+                self.coords[name] = Coordinate((cells[i], inner[i]), points, {})
+
+    def plan(self) -> Plan:
+        if self.project:
+            return self.filt.projector()
+        if self.x is not None:
+            return self.filt.at(self.x, self.derivative)
+        return self.filt.on_cells(self.nodes, self.derivative)
+
+    def settings(self) -> dict[str, Any]:
+        axes = []
+        for i, axis in enumerate(axes_of(self.filt)):
+            mesh = axis.mesh
+            about = {"domain": list(mesh.domain), "cells": mesh.cells, "periodic": mesh.periodic}
+            about |= {"uniform": mesh.is_uniform, **axis.settings.described()}
+            if self.nodes is not None:
+                about["nodes"] = np.asarray(self._nodes()[i], dtype=float).tolist()
+            axes.append(about)
+        output = "projection" if self.project else "cells" if self.x is None else "points"
+        return {"axes": axes, "output": output, "derivative": np.asarray(self.derivative).tolist()}
+
+    def _nodes(self) -> list[Any]:
+        return per_axis_nodes(self.nodes, len(axes_of(self.filt)))

@@ -1,0 +1,43 @@
+"""SciPy's splines as fields."""
+
+import sys
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+
+from psiac_exact import Basis
+from psiac_jax._arrays import HostArray
+from psiac_jax._geometry import Mesh, cell_width, locate, slack
+from psiac_jax._weights import dual_basis
+
+
+def is_spline(u: Any) -> bool:
+    # Whoever holds a spline has imported its module, so nobody else need pay for that.
+    module = sys.modules.get("scipy.interpolate")
+    return module is not None and isinstance(u, module.BSpline | module.PPoly | module.BPoly)
+
+
+def spline_coefficients(spline: Any, mesh: Mesh, basis: Basis, degree: int) -> HostArray:
+    """The same function in the DG space. A spline's value axes become leading axes."""
+    if hasattr(spline, "t"):
+        own_degree, breaks = spline.k, spline.t[spline.k : spline.t.size - spline.k]
+    else:
+        own_degree, breaks = spline.c.shape[0] - 1, np.sort(spline.x)
+    if own_degree > degree:
+        raise ValueError(f"the spline has degree {own_degree}, above the filter's degree {degree}")
+    (a, b), near = mesh.domain, 4 * slack(mesh, float)
+    if breaks[0] > a + near or breaks[-1] < b - near:
+        raise ValueError(f"the spline covers [{breaks[0]}, {breaks[-1]}], not all of [{a}, {b}]")
+    inner = breaks[(breaks > a) & (breaks < b)]
+    at = locate(mesh, inner)
+    astray = 1 - abs(at.xi) > 1e-9 + 2 * near / cell_width(np, mesh, at.cell)
+    if astray.any():
+        raise ValueError(
+            f"the spline has a break at {inner[astray][0]}, which is not a cell edge; build the "
+            "mesh from its breaks: Mesh(np.unique(spline.t)) or Mesh(spline.x)"
+        )
+    nodes, weights = leggauss(degree + 1)
+    values = np.moveaxis(spline(mesh.points(nodes).ravel()), spline.axis, -1)
+    values = values.reshape(*values.shape[:-1], mesh.cells, nodes.size)
+    return values * weights @ dual_basis(basis, degree, nodes)

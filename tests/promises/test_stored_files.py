@@ -1,0 +1,128 @@
+"""What a release stored goes on opening. The files in version-1/ were made by release 0.1.0."""
+
+import csv
+import hashlib
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import meshio
+import numpy as np
+import pytest
+import xarray as xr
+
+import definition
+
+STORED = Path(__file__).with_name("version-1")
+U = np.load(STORED / "u.npy")
+OPTIONS = "--domain 0 1 --uniform 2"
+
+
+def exact(u):
+    x = (np.arange(12) + 0.5) / 2
+    return np.reshape([float(definition.filtered(range(7), u, p)) for p in x], (6, 2))
+
+
+def holds(new, old):
+    """Today's content may have more, and numbers may differ by rounding."""
+    if isinstance(old, dict):
+        return all(key in new and holds(new[key], value) for key, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds, new, old))
+    if isinstance(old, str) and old.startswith("{"):
+        return holds(json.loads(new), json.loads(old))
+    return new == (pytest.approx(old, abs=1e-14) if isinstance(old, float) else old)
+
+
+def content(path):
+    """By the format's own library."""
+    if path.suffix == ".npy":
+        return {"filtered": np.load(path).tolist()}
+    if path.suffix == ".npz":
+        with np.load(path) as file:
+            return {name: array.tolist() for name, array in file.items()}
+    if path.suffix == ".csv":
+        stamp, header, *rows = path.read_text().splitlines()
+        columns = np.loadtxt(rows, delimiter=",").T.tolist()
+        version, _, settings = stamp.partition(" settings=")
+        return {version: settings, **dict(zip(header.split(","), columns, strict=True))}
+    if path.suffix == ".h5":
+        with h5py.File(path) as file:
+            return {**file.attrs, **{name: array[...].tolist() for name, array in file.items()}}
+    if path.suffix in (".vtu", ".vtk"):
+        mesh = meshio.read(path)
+        values = [mesh.point_data[f"filtered_{i}"].ravel().tolist() for i in (0, 1)]
+        return {"x": mesh.points.tolist(), "filtered": values}
+    saved = xr.load_dataset(path, **{"consolidated": False} if path.suffix == ".zarr" else {})
+    return {**saved.attrs, **{name: saved[name].values.tolist() for name in saved.variables}}
+
+
+@pytest.mark.parametrize("suffix", ["npy", "npz", "csv", "h5", "nc", "zarr", "vtu", "vtk"])
+def test_outputs_open_and_todays_hold_all_that_they_did(psiac, suffix):
+    old = content(STORED / f"values.{suffix}")
+    np.testing.assert_allclose(
+        np.reshape(old["filtered"], (2, 6, 2)), [exact(u) for u in U[:2]], atol=1e-14
+    )
+    np.save("u.npy", U[:2])
+    psiac(f"filter u.npy {OPTIONS} -o new.{suffix}")
+    assert holds(content(Path(f"new.{suffix}")), old)
+
+
+def test_a_stored_projection_is_an_input(psiac):
+    psiac(f"filter {STORED / 'projection.npz'} --var filtered {OPTIONS} -o out.npy")
+    projected = np.load(STORED / "projection.npz")["filtered"]
+    np.testing.assert_allclose(np.load("out.npy")[3], exact(projected[3]), atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "finished"), [("plain.npy", "", 3), ("stats.npz", "--stats mean,std", 2)]
+)
+def test_an_interrupted_run_resumes(psiac, name, options, finished):
+    source = Path(shutil.copy(STORED / "u.npy", ".")).resolve()
+    record = shutil.copytree(STORED / f"{name}.partial", Path(f"{name}.partial")) / "job.json"
+    # Version 1 knows its input by path, size and time, none of which a checkout keeps.
+    job, status = json.loads(record.read_text()), source.stat()
+    seen = repr((source, status.st_size, status.st_mtime_ns))
+    job["identity"]["input"] = hashlib.sha256(seen.encode()).hexdigest()
+    record.write_text(json.dumps(job))
+    printed = psiac(f"filter u.npy {OPTIONS} {options} -o {name} --resume")
+    assert f"resumed after {finished} of 5" in printed
+    if options:
+        assert holds(content(Path(name)), content(STORED / "statistics.npz"))
+    else:
+        np.testing.assert_allclose(np.load(name)[[0, 19]], [exact(U[0]), exact(U[19])], atol=1e-14)
+
+
+def test_cache_entries_are_used(python, tmp_path):
+    program = """
+        import sys, psiac_jax as ps
+        print(round(ps.Filter(ps.Mesh.uniform(0, 1, 6), 1).gain, 1), "sympy" in sys.modules)
+    """
+    cache = shutil.copytree(STORED / "cache", tmp_path / "cache")
+    assert python(program, PSIAC_CACHE_DIR=str(cache)).split() == ["5.3", "False"]
+
+
+@pytest.mark.parametrize("suffix", ["json", "npz", "txt", "tex"])
+def test_matrices_are_written_as_they_were(psiac, suffix):
+    psiac(f"matrix --degree 1 --kernel symmetric -o matrix.{suffix}")
+    read = content if suffix == "npz" else Path.read_text
+    assert holds(read(Path(f"matrix.{suffix}")), read(STORED / f"matrix.{suffix}"))
+
+
+def test_bench_keeps_its_keys(psiac):
+    old = json.loads((STORED / "bench.json").read_text())
+    new = json.loads(psiac("bench --fields 2 --cells 6 --degree 1 --gauss 2 --rounds 1 --json"))
+    assert old.keys() <= new.keys() and old["results"][0].keys() <= new["results"][0].keys()
+    assert new["format_version"] == old["format_version"]
+
+
+def test_the_papers_table_keeps_its_columns_and_rows():
+    from psiac_jax._paper.tables import error_rows
+
+    with (STORED / "errors.csv").open() as file:
+        old = list(csv.DictReader(file))
+    for before, now in zip(old, error_rows(), strict=False):
+        assert before.keys() - now.keys() == {"format_version"}
+        assert before["kernel"] == now["kernel"]
+        assert float(before["boundary max"]) == pytest.approx(now["boundary max"])
