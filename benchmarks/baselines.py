@@ -8,8 +8,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 def mend_ends(stencil, u, out):
     for patch in stencil.patches:
-        window = u[:, patch.reads[0] : patch.reads[-1] + 1]
-        out[:, patch.start : patch.stop] = np.tensordot(window, patch.weights, 2)
+        (start,), first = patch.starts, patch.starts[0] - patch.back
+        window = u[:, first : first + len(patch.weights)]
+        out[:, start : start + patch.size] = np.tensordot(window, patch.weights, 2)
     return out
 
 

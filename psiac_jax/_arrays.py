@@ -1,6 +1,8 @@
 """Arrays on the host and in a trace, and code that serves both."""
 
-from typing import Any, Protocol, TypeAlias
+import functools
+from collections.abc import Callable
+from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
@@ -8,6 +10,7 @@ from numpy.typing import NDArray
 
 AnyArray: TypeAlias = Any
 HostArray: TypeAlias = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Namespace(Protocol):
@@ -32,6 +35,25 @@ class Namespace(Protocol):
     def stack(self, *args: Any, **options: Any) -> AnyArray: ...
     def where(self, *args: Any, **options: Any) -> AnyArray: ...
     def zeros_like(self, *args: Any, **options: Any) -> AnyArray: ...
+
+
+def usual_promotion(function: Function) -> Function:
+    """Our own arithmetic mixes types and ranks on purpose, whatever the caller's JAX forbids."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return function(*args, **options)
+
+    return cast(Function, call)
+
+
+def replicated(array: AnyArray) -> AnyArray:
+    """Whole on every device, if its type says that it is sharded."""
+    sharding = jax.typeof(array).sharding
+    if not any(sharding.spec):
+        return array
+    return jax.sharding.reshard(array, sharding.update(spec=jax.sharding.PartitionSpec()))
 
 
 def is_traced(*trees: Any) -> bool:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from numpy.polynomial.legendre import legder, leggauss, legval, legvander
 from numpy.typing import ArrayLike
 
+from psiac_jax._arrays import usual_promotion
 from psiac_jax._geometry import Mesh
 
 __all__ = ["advection", "evaluate", "project", "rk4_step", "solve", "time_step"]
@@ -21,6 +22,7 @@ __all__ = ["advection", "evaluate", "project", "rk4_step", "solve", "time_step"]
 Rate: TypeAlias = Callable[[Array, Any], Array]
 
 
+@usual_promotion
 def project(f: Callable[[Any], Any], mesh: Mesh, degree: int) -> Array:
     """The L2 projection of f, which maps x to an array of shape (..., *x.shape)."""
     nodes, weights = leggauss(degree + 8)
@@ -28,6 +30,7 @@ def project(f: Callable[[Any], Any], mesh: Mesh, degree: int) -> Array:
     return _times(jnp.asarray(f(mesh.points(nodes))), dual)
 
 
+@usual_promotion
 def evaluate(u: ArrayLike, nodes: ArrayLike) -> Array:
     """The unfiltered values at `nodes` of [-1, 1] in every cell."""
     field = jnp.asarray(u)
@@ -54,6 +57,7 @@ def advection(
     slopes = legval(nodes, legder(np.eye(degree + 1))).T * weights[:, None]
     inverse_mass = (2 * np.arange(degree + 1) + 1) / np.diff(edges)[:, None]
 
+    @usual_promotion
     def rate(u: Array, t: Any) -> Array:
         ends, starts = u.sum(axis=-1), (u * signs).sum(axis=-1)
         outside = jnp.stack([ends[..., -1], starts[..., 0]], axis=-1)
@@ -74,6 +78,7 @@ def advection(
     return rate
 
 
+@usual_promotion
 def rk4_step(rate: Rate, u: Array, t: Any, dt: Any) -> Array:
     """One step of the classical Runge-Kutta method."""
     k1 = rate(u, t)
@@ -94,6 +99,7 @@ def time_step(mesh: Mesh, degree: int, speed: float = 1.0) -> float:
     return float(step if mesh.periodic else step / 4)  # RK4 is less accurate next to an inflow
 
 
+@usual_promotion
 def solve(rate: Rate, u0: ArrayLike, times: ArrayLike, max_step: float) -> Array:
     """The solution from t = 0 at each of the increasing `times`: (*times.shape, *u0.shape)."""
     ends = np.asarray(times, dtype=float)

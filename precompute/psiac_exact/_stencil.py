@@ -1,14 +1,16 @@
 """The symmetric kernel's stencil on a uniform mesh."""
 
 import math
+from bisect import bisect
 from fractions import Fraction
-from itertools import pairwise
+from itertools import groupby, pairwise
+from operator import itemgetter
 
 import numpy as np
 
 from psiac_exact._bases import Basis, as_basis
 from psiac_exact._kernels import Kernel
-from psiac_exact._rational import Matrix, Number, product, rational
+from psiac_exact._rational import Matrix, Number, matrix, product, rational
 from psiac_exact._reproduction import kernel_spline
 from psiac_exact._splines import cell_convolutions
 
@@ -50,6 +52,23 @@ def interior_stencil(
     for low, high in pairwise(breaks):
         centre, radius = (low + high) / (4 * ratio), (high - low) / (4 * ratio)
         taylor = np.array([radius**p / math.factorial(p) for p in range(size)], dtype=object)
-        powers = cell_convolutions(spline, edges, degree, centre, size) * taylor
-        pieces.append([product(to_basis, cell) for cell in powers])
+        # Between two knots, a cell's weights are polynomials of degree k in its number.
+        spans = pairwise(bisect(kernel.knots, centre - edge) for edge in edges)
+        cells = []
+        for _, run in groupby(enumerate(spans), itemgetter(1)):
+            (first, _), *rest = run
+            known = edges[first : first + min(len(rest), kernel.degree) + 2]
+            powers = cell_convolutions(spline, known, degree, centre, size) * taylor
+            cells.append(
+                _continued(np.array([product(to_basis, p) for p in powers]), len(rest) + 1)
+            )
+        pieces.append(np.concatenate(cells))
     return breaks, np.array(pieces, dtype=object)
+
+
+def _continued(values: Matrix, count: int) -> Matrix:
+    """The polynomials through `values` at 0, 1, 2, ..., at the first `count` whole numbers."""
+    orders = range(len(values))
+    differences = np.array([np.diff(values, m, axis=0)[0].ravel() for m in orders])
+    binomials = matrix([math.comb(i, m) for m in orders] for i in range(count))
+    return product(binomials, differences).reshape(count, *values.shape[1:])

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from psiac_jax._arrays import AnyArray, is_traced
+from psiac_jax._arrays import AnyArray, is_traced, usual_promotion
 from psiac_jax._engine.programs import Program
 
 
@@ -22,6 +22,7 @@ def _probe() -> int:
     return 0
 
 
+@usual_promotion
 def psiac_filter(program: Program, u: jax.Array, out: jax.Array | None) -> jax.Array:
     return program(u)
 

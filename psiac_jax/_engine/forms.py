@@ -6,14 +6,14 @@ temporaries, and loops are kept for what is small or would need too much memory.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from psiac_jax._engine.operators import Horner, Operator, Stencil, Windows, horner, take
+from psiac_jax._engine.operators import Horner, Operator, Patch, Stencil, Windows, horner, take
 
 # Compile time grows with the terms of an unrolled sum, by about 10 ms each.
 _MOST_TERMS = 160
@@ -22,6 +22,8 @@ _SCRATCH_SHARE, _SCRATCH_FLOOR = 0.06, 2**16
 
 
 def for_platform(operator: Operator, u: Array) -> Array:
+    if any(map(jax.export.is_symbolic_dim, u.shape)):  # blocks need known sizes
+        return flat(operator, u)
     return lax.platform_dependent(operator, u, cpu=blocked, default=flat)
 
 
@@ -33,13 +35,21 @@ def flat(operator: Operator, u: Array) -> Array:
     if isinstance(operator, Windows):
         return _gathered(operator, u) if _terms(operator) <= _MOST_TERMS else operator.reference(u)
     if reach := len(operator.weights) // 2:
-        y = correlate(
-            jnp.pad(u, [(0, 0)] * (u.ndim - 2) + [(reach, reach), (0, 0)]), operator.weights
-        )
+        around = np.arange(-reach, reach) % u.shape[-2]
+        wrapped = [take(u, around[:reach], -2), u, take(u, around[reach:], -2)]
+        y = correlate(jnp.concatenate(wrapped, axis=-2), operator.weights)
     else:
         y = jnp.zeros(u.shape[:-2] + operator.outputs(u.shape[-2]), u.dtype)
-    for patch in operator.patches:
-        y = lax.dynamic_update_slice_in_dim(y, patch.reference(u), patch.start, y.ndim - 2)
+    return patched(y, u, operator.patches)
+
+
+def patched(y: Array, u: Array, patches: Sequence[Patch]) -> Array:
+    for patch in patches:
+        values = patch.values(take(u, patch.reads(u.shape[-2]), -2))
+        if len(patch.starts) == 1:
+            y = lax.dynamic_update_slice_in_dim(y, values[..., 0, :, :], *patch.starts, y.ndim - 2)
+        else:
+            y = y.at[..., patch.writes(), :].set(values, unique_indices=True)
     return y
 
 
@@ -58,25 +68,37 @@ def blocked(operator: Operator, u: Array) -> Array:
 def _blocked_stencil(stencil: Stencil, u: Array) -> Array:
     fields, cells, modes = u.shape
     width, _, q = stencil.weights.shape
-    if fields * cells >= 2**31:  # past a 32-bit index
+    reach = width // 2
+    written = [patch.writes().ravel() for patch in stencil.patches]
+    # Cells whose windows wrap around the period, and that no patch serves.
+    wrapping = np.setdiff1d(np.arange(-reach, reach) % cells, np.concatenate([[], *written]))
+    if fields * cells >= 2**31 or width > cells or width * modes > _MOST_TERMS:
         return flat(stencil, u)
     y = jnp.zeros((fields, cells, q), u.dtype)
     if width:
-        # All fields as one long row. Where a window straddles two, a patch overwrites the result.
+        # All fields as one long row. Where a window straddles two, the result is overwritten.
         # Clamping the row index, instead of padding, keeps branches out of the loop (1.5x).
-        rows = lax.iota("int32", fields * cells) - width // 2
+        rows = lax.iota("int32", fields * cells) - reach
         y = take(correlate(u.reshape(-1, modes), stencil.weights), rows, 0).reshape(y.shape)
+    patches = stencil.patches
+    if wrapping.size:
+        patches += (Patch(stencil.weights[:, :, None], tuple(wrapping.tolist()), reach),)
 
     # The loop carries y unflattened, since XLA would otherwise copy it (3x).
     def mend(y: Array, start: Array, size: int) -> Array:
         block = lax.dynamic_slice_in_dim(u, start, size)
-        for patch in stencil.patches:
-            corner = (start, jnp.int32(patch.start), jnp.int32(0))
-            y = lax.dynamic_update_slice(y, patch.reference(block), corner)
+        for patch in patches:
+            values = patch.values(take(block, patch.reads(cells), -2))
+            if len(patch.starts) == 1:
+                corner = (start, jnp.int32(*patch.starts), jnp.int32(0))
+                y = lax.dynamic_update_slice(y, values[:, 0], corner)
+            else:
+                members = (start + jnp.arange(size))[:, None, None]
+                y = y.at[members, patch.writes()].set(values, unique_indices=True)
         return y
 
-    scratch = sum(len(p.reads) * modes + (p.stop - p.start) * q for p in stencil.patches)
-    return _over_fields(mend, y, scratch, u)
+    scratch = sum(len(p.starts) * (len(p.weights) * modes + p.size * q) for p in patches)
+    return _over_fields(mend, y, scratch, u) if patches else y
 
 
 def _blocked_horner(operator: Horner, u: Array) -> Array:

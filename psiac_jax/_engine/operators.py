@@ -9,7 +9,6 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
 from psiac_jax._arrays import AnyArray, HostArray
 
@@ -38,19 +37,31 @@ class Windows:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Patch:
-    """The outputs of the cells from `start` up to `stop`, as one dense block."""
+    """The outputs of a run of cells as one dense block, which serves at each of the `starts`.
 
-    weights: AnyArray  # (len(reads), modes, stop - start, q)
-    reads: tuple[int, ...] = field(metadata=STATIC)
-    start: int = field(metadata=STATIC)
+    A run reads neighbouring cells, from `back` cells before its start, around the period.
+    """
+
+    weights: AnyArray  # (cells read, modes, cells written, q)
+    starts: tuple[int, ...] = field(metadata=STATIC)
+    back: int = field(metadata=STATIC)
+    # If given, `weights` serve a few sample cells, and this interpolates the run from them.
+    spread: AnyArray | None = None  # (cells written, samples)
 
     @property
-    def stop(self) -> int:
-        return self.start + self.weights.shape[2]
+    def size(self) -> int:
+        return self.weights.shape[2] if self.spread is None else len(self.spread)
 
-    def reference(self, u: jax.Array) -> jax.Array:
-        window = u[..., np.array(self.reads), :]
-        return jnp.einsum("...wm,wmcq->...cq", window, self.weights, precision=FULL)
+    def reads(self, cells: int) -> HostArray:
+        return np.add.outer(self.starts, np.arange(len(self.weights)) - self.back) % cells
+
+    def writes(self) -> HostArray:
+        return np.add.outer(self.starts, np.arange(self.size))
+
+    def values(self, windows: jax.Array) -> jax.Array:
+        """From (..., cells read, modes) to (..., cells written, q)."""
+        y = jnp.einsum("...wm,wmcq->...cq", windows, self.weights, precision=FULL)
+        return y if self.spread is None else jnp.matmul(self.spread, y, precision=FULL)
 
 
 @jax.tree_util.register_dataclass
@@ -58,7 +69,7 @@ class Patch:
 class Stencil:
     """q outputs in every cell, by the same centred weights, except in the `patches`.
 
-    The patches are disjoint, and hold every cell whose window would leave the array. If that is all
+    Windows wrap around the period. The patches are disjoint, and none wraps. If they hold all
     cells, `weights` has width 0.
     """
 
@@ -73,7 +84,7 @@ class Stencil:
         reads = (jnp.arange(cells)[:, None] + jnp.arange(width) - width // 2) % cells
         y = jnp.einsum("...iwm,wmq->...iq", u[..., reads, :], self.weights, precision=FULL)
         for patch in self.patches:
-            y = y.at[..., patch.start : patch.stop, :].set(patch.reference(u))
+            y = y.at[..., patch.writes(), :].set(patch.values(u[..., patch.reads(cells), :]))
         return y
 
 
@@ -114,11 +125,3 @@ def take(array: jax.Array, index: AnyArray, axis: int) -> jax.Array:
     """`jnp.take` for indices that are in range, or are to be clamped, with no checks to pay for."""
     where = (slice(None),) * (axis % array.ndim) + (index,)
     return array.at[where].get(mode="clip", wrap_negative_indices=False)
-
-
-def runs(cells: HostArray, cut_before: ArrayLike = ()) -> list[HostArray]:
-    """The distinct cells, sorted and parted into runs of neighbours."""
-    cells = np.unique(cells)
-    return np.split(
-        cells, np.flatnonzero((np.diff(cells) > 1) | np.isin(cells[1:], cut_before)) + 1
-    )

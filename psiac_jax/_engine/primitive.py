@@ -16,8 +16,9 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from psiac_jax._arrays import usual_promotion
 from psiac_jax._engine import forms, sharded
-from psiac_jax._engine.adjoint import piece_moments, transposed
+from psiac_jax._engine.adjoint import has_transposed_stencil, piece_moments, transposed
 from psiac_jax._engine.operators import Horner, Operator, Stencil, horner
 
 _apply_p = Primitive("psiac_apply")
@@ -26,9 +27,23 @@ _apply_p = Primitive("psiac_apply")
 def apply(operator: Operator, u: jax.Array) -> jax.Array:
     """What `operator.reference(u)` computes, in the best form for the platform."""
     leaves, tree = jax.tree.flatten(operator)
-    return _apply_p.bind(u, *leaves, tree=tree)
+    return _apply_p.bind(*_varying_alike(u, *leaves), tree=tree)
 
 
+def _varying_alike(*operands: jax.Array) -> list[jax.Array]:
+    """Inside shard_map, if one operand differs between devices, all are said to.
+
+    The cast's own transpose then sums a replicated operand's gradient over the devices.
+    """
+    varying = [jax.typeof(operand).manual_axis_type.varying for operand in operands]
+    missing = [tuple(frozenset().union(*varying) - axes) for axes in varying]
+    return [
+        jax.lax.pcast(operand, axes, to="varying") if axes else operand
+        for operand, axes in zip(operands, missing, strict=True)
+    ]
+
+
+@usual_promotion
 def _plain(u: jax.Array, *leaves: jax.Array, tree: Any) -> jax.Array:
     """In ordinary JAX operations, for the transformations that reach into the weights."""
     operator, given = tree.unflatten(leaves), jax.typeof(u)
@@ -47,6 +62,7 @@ def _result(u: Any, *leaves: Any, tree: Any) -> Any:
     return u.update(shape=u.shape[:-2] + operator.outputs(u.shape[-2]), sharding=sharding)
 
 
+@usual_promotion
 def _lower(ctx: Any, *operands: Any, tree: Any) -> Any:
     # Inside shard_map or pmap the context counts no devices, and the arrays are one device's.
     context, form = ctx.module_context.axis_context, forms.for_platform
@@ -59,6 +75,7 @@ def _lower(ctx: Any, *operands: Any, tree: Any) -> Any:
     return mlir.lower_fun(run, multiple_results=False)(ctx, *operands)
 
 
+@usual_promotion
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, tree: Any) -> tuple[Any, Any]:
     leaves = primals[1:]
     moving = [i for i, tangent in enumerate(tangents) if i and type(tangent) is not ad.Zero]
@@ -76,17 +93,20 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, tree: Any) -> tuple
     return _apply_p.bind(*primals, tree=tree), sum(changes[1:], changes[0])
 
 
+@usual_promotion
 def _transpose(cotangent: Any, u: Any, *leaves: jax.Array, tree: Any) -> list[Any]:
     operator, cotangent = tree.unflatten(leaves), ad.instantiate_zeros(cotangent)
     cells = u.aval.shape[-2]
     if isinstance(operator, Horner) and u.aval.sharding.mesh.size <= 1:
         cotangent = piece_moments(operator, cotangent, cells)
         operator = operator.coefficients
-    if isinstance(operator, Stencil):
+    if isinstance(operator, Stencil) and has_transposed_stencil(operator):
         result = apply(transposed(operator, cells), cotangent)
     else:
-        forward = jax.linear_transpose(lambda v: _plain(v, *leaves, tree=tree), u.aval)
-        (result,) = forward(cotangent)
+        parts, outline = jax.tree.flatten(operator)
+        (result,) = jax.vjp(lambda v: _plain(v, *parts, tree=outline), ad.zeros_like_aval(u.aval))[
+            1
+        ](cotangent)
     return [result] + [None] * len(leaves)
 
 

@@ -37,13 +37,17 @@ class OneAxis:
 
     def __call__(self, u: jax.Array) -> jax.Array:
         batch = u.shape[: u.ndim - 2]
-        if math.prod(batch + self.shape) == 0:
+        if _is_empty(batch + self.shape):
             return jnp.zeros(batch + self.shape, u.dtype)
         y = apply(in_precision(jnp, self.operator, u.dtype), u)
         return self.masked(y.reshape(batch + self.shape))
 
     def masked(self, y: jax.Array) -> jax.Array:
         return y if self.inside is None else jnp.where(self.inside.reshape(self.shape), y, jnp.nan)
+
+
+def _is_empty(shape: tuple[int, ...]) -> bool:
+    return any(size == 0 for size in shape)
 
 
 def in_precision(xp: Namespace, tree: Tree, dtype: np.dtype) -> Tree:
@@ -93,7 +97,7 @@ class Scattered:
     def __call__(self, u: jax.Array) -> jax.Array:
         count = len(self.programs)
         batch = u.shape[: u.ndim - 2 * count]
-        if math.prod(batch + self.shape) == 0:
+        if _is_empty(batch + self.shape):
             return jnp.zeros(batch + self.shape, u.dtype)
         windows: list[Any] = [in_precision(jnp, p.operator, u.dtype) for p in self.programs]
 
@@ -104,7 +108,8 @@ class Scattered:
                 block = jnp.tensordot(block, row.weights[..., 0], axes, precision=FULL)
             return block
 
-        each = math.prod(batch) * math.prod(w.weights[0].size for w in windows)
+        fields = math.prod(size for size in batch if not jax.export.is_symbolic_dim(size))
+        each = fields * math.prod(w.weights[0].size for w in windows)
         y = jax.lax.map(one_point, windows, batch_size=max(_SCRATCH // each, 1))
         y = jnp.moveaxis(y, 0, -1).reshape(batch + self.shape)
         for program in self.programs:

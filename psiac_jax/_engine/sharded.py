@@ -10,12 +10,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from psiac_jax._arrays import usual_promotion
 from psiac_jax._engine import forms
 from psiac_jax._engine.operators import Operator, Patch, Stencil, Windows, take
 
@@ -41,6 +41,7 @@ def partitioned(operator: Operator, u: Array) -> Array:
         if cells % shards:
             names, shards, out = None, 1, P(*out[: rank - 2], None, None)
 
+        @usual_promotion
         def on_device(u: Array, *leaves: Array) -> Array:
             if shards == 1:
                 return forms.for_platform(jax.tree.unflatten(tree, leaves), u)
@@ -90,23 +91,22 @@ def _with_halos(operator: Any, u: Array, names: Any, shards: int) -> Array:
         local = Windows((reads - start + operator.reach) % cells, weights)
         return forms.for_platform(local, _extended(u, operator.reach, names, shards))
     reach = len(operator.weights) // 2
-    halo = max(reach, *(_farthest_read(patch, cells) for patch in operator.patches))
+    halo = max([reach, *map(_farthest_read, operator.patches)])
     wide = _extended(u, halo, names, shards)
     y = jnp.zeros(u.shape[:-2] + operator.outputs(own), u.dtype)
     if reach:
         y = forms.correlate(wide[..., halo - reach : halo + own + reach, :], operator.weights)
     for patch in operator.patches:
         # Every device computes every patch, and keeps the rows, if any, that are its own.
-        window = take(wide, (np.array(patch.reads) - start + halo) % cells, -2)
-        values = Patch(patch.weights, tuple(range(len(patch.reads))), 0).reference(window)
-        rows = np.arange(patch.start, patch.stop) - start
-        y = y.at[..., rows, :].set(values, mode="drop", wrap_negative_indices=False)
+        values = patch.values(take(wide, (patch.reads(cells) - start + halo) % cells, -2))
+        y = y.at[..., patch.writes() - start, :].set(
+            values, mode="drop", wrap_negative_indices=False
+        )
     return y
 
 
-def _farthest_read(patch: Patch, cells: int) -> int:
-    distance = np.subtract.outer(patch.reads, range(patch.start, patch.stop)) % cells
-    return int(np.minimum(distance, cells - distance).max())
+def _farthest_read(patch: Patch) -> int:
+    return max(patch.back + patch.size, len(patch.weights) - patch.back) - 1
 
 
 def _extended(u: Array, halo: int, names: Any, shards: int) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psiac_jax import _weights
-from psiac_jax._arrays import is_traced
+from psiac_jax._arrays import is_traced, usual_promotion
 from psiac_jax._engine import OneAxis
 from psiac_jax._filters.fields import FieldSpec
 from psiac_jax._filters.plan import Plan, plan_of
@@ -33,6 +33,7 @@ class Axis:
         # Under an eager grad or vmap, each of the weights' small steps would compile by itself.
         return (_jitted_at if is_traced(x) else _at)(self, x, order, name)
 
+    @usual_promotion
     def on_cells(self, nodes: ArrayLike, order: int) -> OneAxis:
         xi = as_points(nodes, "nodes")
         if is_traced(xi):
@@ -83,6 +84,7 @@ def axes_of(filt: Any) -> tuple[Axis, ...]:
 axes_of.register(Axis, lambda axis: (axis,))
 
 
+@usual_promotion
 def _at(axis: Axis, x: Any, order: int, name: str | None) -> OneAxis:
     at = locate(axis.mesh, x, name or "x")
     if name:

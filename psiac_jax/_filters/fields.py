@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from psiac_exact import Basis
-from psiac_jax._arrays import AnyArray
+from psiac_jax._arrays import AnyArray, usual_promotion
 from psiac_jax._filters.splines import is_spline, spline_coefficients
 from psiac_jax._geometry import Mesh
 
@@ -28,6 +28,7 @@ class FieldSpec:
     space: tuple[Mesh, Basis] | None = None  # in one dimension, for fields given as splines
     _warned: set[str] = field(default_factory=set, compare=False, repr=False)
 
+    @usual_promotion
     def check(self, u: Any) -> AnyArray:
         """u as an array of the floating type that the result will have."""
         if self.space and is_spline(u):

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psiac_exact.internal import substitution, whole_number
-from psiac_jax._arrays import AnyArray
+from psiac_jax._arrays import AnyArray, usual_promotion
 from psiac_jax._engine import horner, take
 from psiac_jax._filters.axis import Axis, axes_of
 from psiac_jax._geometry import as_points, cell_width, locate
@@ -31,17 +31,20 @@ class PiecewisePolynomial:
         # (..., pieces, order), in rising powers of a coordinate that is -1 to 1 on each piece
         (self._axis,), self._coefficients = axes_of(filt), coefficients
 
+    @usual_promotion
     def __call__(self, x: ArrayLike) -> jax.Array:
         """The values at x of any shape: (..., *x.shape)."""
         at = locate(self._axis.mesh, x)
         y = _values(self._coefficients, *self._axis.pieces.find(at), at.inside)
         return y.reshape(y.shape[:-1] + at.shape)
 
+    @usual_promotion
     def derivative(self, n: int = 1) -> "PiecewisePolynomial":
         """The n-th derivative within each piece; jumps at the seams and splits are ignored."""
         n = min(whole_number(n, "n", 0), self._coefficients.shape[-1])
         return PiecewisePolynomial(self._axis, _derivative(self._axis, self._coefficients, n))
 
+    @usual_promotion
     def integrate(self, a: ArrayLike | None = None, b: ArrayLike | None = None) -> jax.Array:
         """The integral from a to b, by default over the domain. Periodic fields are repeated."""
         mesh = self._axis.mesh

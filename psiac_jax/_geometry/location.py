@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from psiac_jax._arrays import AnyArray, Namespace, concrete, epsilon, is_traced
+from psiac_jax._arrays import AnyArray, Namespace, concrete, epsilon, is_traced, replicated
 from psiac_jax._geometry.mesh import Mesh, exact_width, slack
 
 
@@ -31,7 +31,7 @@ def as_points(x: Any, name: str = "x") -> AnyArray:
         return concrete(x, name)
     if jnp.iscomplexobj(x := jnp.asarray(x)):
         raise TypeError(f"{name} must be real numbers, got dtype {x.dtype}")
-    return x
+    return replicated(x)
 
 
 def locate(mesh: Mesh, x: Any, name: str = "x") -> Location:

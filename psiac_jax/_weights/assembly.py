@@ -2,26 +2,27 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
-from itertools import pairwise
+from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from psiac_exact import Basis
 from psiac_jax._arrays import HostArray
-from psiac_jax._engine.operators import Horner, Operator, Patch, Stencil, Windows, runs
+from psiac_jax._engine.operators import Horner, Operator, Stencil, Windows
 from psiac_jax._geometry import Location, Pieces
+from psiac_jax._weights.groups import (
+    Recipe,
+    batches,
+    check_size,
+    merge,
+    rows_at_a_time,
+    side_by_side,
+)
 from psiac_jax._weights.modal import dual_basis
 from psiac_jax._weights.rows import Rows, widened
+from psiac_jax._weights.stencil import stencil_of
 from psiac_jax._weights.weights import Weights
-
-MAX_WEIGHTS = 2**30
-# Rows made at a time: their intermediate arrays then stay in the cache.
-_BATCH = 1024
-
-# Maps a run of cells to one group of outputs each, with `reads` not yet wrapped around the period.
-Recipe = Callable[[HostArray], Windows]
 
 
 def at_points(weights: Weights, pieces: Callable[[], Pieces], at: Location, order: int) -> Operator:
@@ -38,20 +39,20 @@ def at_points(weights: Weights, pieces: Callable[[], Pieces], at: Location, orde
 
 
 def windows_at(weights: Weights, at: Location, order: int) -> Windows:
-    _check_size(weights, at.cell.size)
+    check_size(weights, at.cell.size)
     if at.xp is not np:
         rows = weights.rows(at.xp, at.cell, at.xi, order)
         return _joined(weights, [_one_each(rows)])
-    batches = _batches(at.cell.size, _BATCH)
+    cuts = batches(at.cell.size, rows_at_a_time(weights))
     return _joined(
-        weights, [_one_each(weights.rows(np, at.cell[i], at.xi[i], order)) for i in batches]
+        weights, [_one_each(weights.rows(np, at.cell[i], at.xi[i], order)) for i in cuts]
     )
 
 
 def on_cells(weights: Weights, nodes: HostArray, order: int) -> Operator:
     def recipe(cells: HostArray) -> Windows:
         rows = weights.rows(np, np.repeat(cells, nodes.size), np.tile(nodes, cells.size), order)
-        return _side_by_side(_one_each(rows), nodes.size)
+        return side_by_side(_one_each(rows), nodes.size)
 
     return _per_cell(weights, recipe, nodes.size)
 
@@ -68,12 +69,15 @@ def piecewise_polynomial(weights: Weights, pieces: Pieces, order: int) -> Operat
         return Windows(terms[0].reads, np.stack(scaled, axis=-1))
 
     if not pieces.mesh.is_uniform:
-        _check_size(weights, pieces.count * size)
+        check_size(weights, pieces.count * size)
         numbers = np.arange(pieces.count)
-        return _joined(weights, [taylor(numbers[part]) for part in _batches(pieces.count, _BATCH)])
+        return _joined(
+            weights,
+            [taylor(numbers[part]) for part in batches(pieces.count, rows_at_a_time(weights))],
+        )
     each = pieces.count // pieces.mesh.cells
     return _per_cell(
-        weights, lambda cells: _side_by_side(taylor(pieces.of_cells(cells)), each), each * size
+        weights, lambda cells: side_by_side(taylor(pieces.of_cells(cells)), each), each * size
     )
 
 
@@ -89,61 +93,23 @@ def projection(weights: Weights, pieces: Pieces, basis: Basis) -> Operator:
         cell = np.repeat(parts.cell, nodes.size)
         rows = weights.rows(np, cell, xi.ravel(), 0)
         terms = Windows(rows.reads, rows.weights[..., None] * dual.reshape(xi.size, 1, 1, -1))
-        return _merge(terms, cell - cells[0], np.zeros_like(cell))
+        return merge(terms, cell - cells[0], np.zeros_like(cell))
 
     return _per_cell(weights, recipe, weights.modes, rows_per_cell=8 * nodes.size)
 
 
 def _per_cell(weights: Weights, recipe: Recipe, outputs: int, rows_per_cell: int = 0) -> Operator:
+    step = -(-rows_at_a_time(weights) // (rows_per_cell or outputs))
     if not weights.zones.mesh.is_uniform:
         numbers = np.arange(weights.zones.mesh.cells)
-        _check_size(weights, numbers.size * outputs)
-        batches = _batches(numbers.size, -(-_BATCH // (rows_per_cell or outputs)))
-        parts = [recipe(numbers[part]) for part in batches]
+        check_size(weights, numbers.size * outputs)
+        cuts = batches(numbers.size, step)
+        parts = [recipe(numbers[part]) for part in cuts]
         reach = np.abs(
             np.concatenate([p.reads[:, [0, -1]] for p in parts]) - numbers[:, None]
         ).max()
         return dataclasses.replace(_joined(weights, parts), reach=int(reach))
-    cells, patches = weights.zones.mesh.cells, []
-    for run in _irregular_runs(weights):
-        block = _side_by_side(recipe(run), run.size)
-        reads = tuple((block.reads[0] % cells).tolist())
-        shape = (len(reads), weights.modes, run.size, outputs)
-        patches.append(Patch(block.weights.reshape(shape), reads, int(run[0])))
-    regular = [left.stop for left, right in pairwise(patches) if left.stop < right.start]
-    if not regular:
-        return Stencil(np.zeros((0, weights.modes, outputs)), tuple(patches))
-    return Stencil(recipe(np.array(regular[:1])).weights[0], tuple(patches))
-
-
-def _irregular_runs(weights: Weights) -> list[HostArray]:
-    """The cells that the stencil cannot serve. No run crosses a split."""
-    zones, reach = weights.zones, weights.interior.width // 2
-    near = [np.arange(-reach, reach)]
-    if zones.bounded:
-        left, right = (math.ceil((seam + zones.blend) * zones.ratio) for seam in zones.seams)
-        near += [np.arange(start - right, start + left) for start in zones.starts]
-    return runs(np.concatenate(near) % zones.mesh.cells, zones.starts)
-
-
-def _side_by_side(groups: Windows, size: int) -> Windows:
-    """Joins every `size` consecutive groups into one."""
-    owner, slot = np.divmod(np.arange(len(groups.reads)), size)
-    return _merge(groups, owner, slot)
-
-
-def _merge(groups: Windows, owner: HostArray, slot: HostArray) -> Windows:
-    """Adds group i into the block `slot[i]` of the outputs of group `owner[i]`; owners ascend."""
-    firsts = np.flatnonzero(np.diff(owner, prepend=-1))
-    low = np.minimum.reduceat(groups.reads.min(axis=1), firsts)
-    high = np.maximum.reduceat(groups.reads.max(axis=1), firsts)
-    width, slots, (modes, q) = (high - low).max() + 1, slot.max() + 1, groups.weights.shape[2:]
-    target = ((owner * width - low[owner])[:, None] + groups.reads) * slots + slot[:, None]
-    columns = groups.weights.reshape(target.size, -1).T
-    sums = np.array([np.bincount(target.ravel(), c, low.size * width * slots) for c in columns])
-    merged = sums.reshape(modes, q, low.size, width, slots).transpose(2, 3, 0, 4, 1)
-    reads = np.minimum(low[:, None] + np.arange(width), high[:, None])
-    return Windows(reads, merged.reshape(low.size, width, modes, slots * q))
+    return stencil_of(weights, recipe, outputs, step)
 
 
 def _one_each(rows: Rows) -> Windows:
@@ -158,15 +124,3 @@ def _joined(weights: Weights, parts: list[Windows]) -> Windows:
         rows = [widened(np, Rows(part.reads, part.weights), width) for part in parts]
         reads, values = map(np.concatenate, zip(*rows, strict=True))
     return Windows((reads % weights.zones.mesh.cells).astype(np.int32), values)
-
-
-def _batches(count: int, size: int) -> Iterator[slice]:
-    return (slice(start, start + size) for start in range(0, max(count, 1), size))
-
-
-def _check_size(weights: Weights, outputs: int) -> None:
-    if (size := outputs * weights.width * weights.modes) > MAX_WEIGHTS:
-        raise ValueError(
-            f"{outputs} values over windows of {weights.width} cells need {size:.2g} weights, past "
-            f"the limit of {MAX_WEIGHTS:.2g}; ask for fewer points at a time, or a smaller scale"
-        )

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from psiac_exact import Basis
-from psiac_jax._arrays import AnyArray, Namespace
+from psiac_jax._arrays import AnyArray, Namespace, usual_promotion
 from psiac_jax._geometry import Place, Zones, cell_width, slack
 from psiac_jax._weights.boundary import Boundary
 from psiac_jax._weights.interior import GradedInterior, UniformInterior
@@ -129,11 +129,13 @@ def _choose(xp: Namespace, where: AnyArray, these: Rows, others: Rows) -> Rows:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@usual_promotion
 def _traced_weights(weights: Weights, derivative: int, cell: jax.Array, xi: jax.Array) -> jax.Array:
     return weights._rows(jnp, cell, xi, derivative).weights
 
 
 @_traced_weights.defjvp
+@usual_promotion
 def _next_derivative(
     weights: Weights, derivative: int, primals: tuple, tangents: tuple
 ) -> tuple[jax.Array, jax.Array]:

@@ -51,6 +51,17 @@ def test_batches_need_no_collective_and_cells_only_halos(python, kind):
         mapped = jax.shard_map(filt.project, in_specs=P("i"), out_specs=P("i"))
         own = jax.jit(mapped)(jax.device_put(u, P("i")))
     np.testing.assert_allclose(own, filt.project(u), atol=1e-13)
+
+    for count in 8, 160:  # windows, and polynomials
+        x = np.linspace(0, 1, count)
+        energy = lambda f: jax.jit(jax.grad(lambda u, x: (f(u, x) ** 2).sum(), (0, 1)))
+        expected = energy(filt)(u, x)
+        with jax.set_mesh(mesh):
+            points = jax.device_put(x, P("i"))
+            each = jax.shard_map(filt, in_specs=(P(), P("i")), out_specs=P(None, "i"))
+            for f in filt, each:
+                for mine, theirs in zip(energy(f)(u, points), expected):
+                    np.testing.assert_allclose(mine, theirs, atol=1e-10)
     print("checked", jax.device_count())
     """
     assert "checked 4" in python(PRELUDE + program, JAX_NUM_CPU_DEVICES="4", **QUICK)

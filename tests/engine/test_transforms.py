@@ -136,3 +136,33 @@ def test_filtering_works_with_jit_disabled():
     expected = plan(U)
     with jax.disable_jit():
         np.testing.assert_allclose(plan(U), expected, atol=1e-14)
+
+
+def every_route(kind):
+    filt, many = FILTERS[kind](), np.tile(X, 20)
+    plane = ps.TensorFilter(filt, ps.Filter(ps.Mesh.uniform(0, 1, 1, periodic=True), 0))
+
+    def routes(u, x):
+        poly, flat = filt.polynomial(u), u[..., None, :, None]
+        results = [filt(u, x), filt(u, many), filt.project(u), filt.on_cells(x[:2], 1)(u), poly(x)]
+        results += [poly.derivative().integrate(0, x), plane.project(flat)]
+        results += [plane(flat, jnp.stack([x, x], -1))]
+        return sum(jnp.square(y.real).sum() for y in results)
+
+    return jax.value_and_grad(routes, (0, 1))
+
+
+@pytest.mark.parametrize(("kind", "dtype"), [("blended, split", "f4"), ("graded", "c16")])
+def test_strict_promotion_changes_nothing(kind, dtype):
+    u = U.astype(dtype)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        value, (gradient, _) = jax.jit(every_route(kind))(u, X)
+    np.testing.assert_allclose((gradient * u).sum(), 2 * value, rtol=1e-4)  # it is quadratic in u
+
+
+def test_an_export_may_leave_the_batch_size_open():
+    shape = jax.export.symbolic_shape("b, 16, 2")
+    function = jax.jit(every_route("uniform"))
+    exported = jax.export.export(function)(jax.ShapeDtypeStruct(shape, float), X)
+    value, (gradient, _) = exported.call(U, X)
+    np.testing.assert_allclose([value, (gradient * U).sum() / 2], function(U, X)[0])
