@@ -1,6 +1,7 @@
 """SIAC filtering of discontinuous Galerkin solutions: exact matrices, applied by JAX."""
 
 from psiac_exact import Basis, Kernel
+from psiac_jax._diagnosis import Diagnosis, DiagnosisWarning
 from psiac_jax._filters import Filter, PiecewisePolynomial, Plan, PrecisionWarning, TensorFilter
 from psiac_jax._geometry import GradingWarning, Mesh
 
@@ -8,6 +9,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Basis",
+    "Diagnosis",
+    "DiagnosisWarning",
     "Filter",
     "GradingWarning",
     "Kernel",

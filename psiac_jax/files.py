@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from psiac_jax._files import DEFAULT_MEMORY, Field, Input, Options, Report, Request, stream
+from psiac_jax._files import DEFAULT_MEMORY, Field, Input, Options, Report, Request, expand, stream
 from psiac_jax._filters import AnyFilter, Sampling, axes_of
 
 __all__ = ["Report", "filter_file"]
@@ -35,6 +35,9 @@ def filter_file(
     force: bool = False,
     scheduler: str | None = None,
     progress: bool | None = None,
+    check: bool = True,
+    strict: bool = False,
+    labels: bool = False,
 ) -> Report:
     """Filter the fields in a file, or in snapshots, a chunk at a time.
 
@@ -64,15 +67,32 @@ def filter_file(
         The address of a Dask scheduler. The output must then be Zarr.
     progress
         Whether to show a progress bar. By default, on a terminal.
+    check, strict
+        Diagnose a sample of the fields first, and give a `DiagnosisWarning` for each finding; or,
+        if strict, raise a ValueError and write nothing.
+    labels
+        In CSV, write the batch axes' coordinates in place of their indices.
     """
     if decimal not in (None, "comma", "point"):
         raise ValueError(f"decimal must be 'comma' or 'point', got {decimal!r}")
     axes = axes_of(filt)
     request = Request(var, tuple(axis.degree + 1 for axis in axes), decimal)
     names = tuple(map(os.fspath, _several(inputs)))
-    given = Input(names, request, len(axes), _several(cell_axis), _several(mode_axis))
+    given = Input(*expand(names), request, len(axes), _several(cell_axis), _several(mode_axis))
     stats = tuple(stats.split(",") if isinstance(stats, str) else stats)
-    options = Options(stats, _several(over), precision, memory, resume, force, scheduler, progress)
+    options = Options(
+        stats,
+        _several(over),
+        precision,
+        memory,
+        resume,
+        force,
+        scheduler,
+        progress,
+        check,
+        strict,
+        labels,
+    )
     sampling = Sampling(filt, nodes, x, project, derivative)
     with Field(given) as field:
         return stream(field, sampling, Path(output), options)

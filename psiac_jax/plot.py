@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from numpy.polynomial.polynomial import polyvander
 
 from psiac_exact import Kernel
@@ -15,8 +16,9 @@ from psiac_jax._arrays import HostArray
 from psiac_jax._extras import require
 from psiac_jax._filters import Filter, TensorFilter, axes_of, spec_of
 from psiac_jax._geometry import locate, midpoints
+from psiac_jax._weights import cell_factors, in_legendre
 
-__all__ = ["errors", "field", "field_2d", "kernel"]
+__all__ = ["change", "errors", "field", "field_2d", "kernel"]
 
 _RAW, _FILTERED = "#D55E00", "#0072B2"
 
@@ -38,12 +40,30 @@ def kernel(kernel: Kernel, position: float | None = None, ax: Any = None, **styl
 def field(filt: Filter, u: Any, ax: Any = None) -> Any:
     """One field, of shape (cells, degree+1), before and after."""
     u, nodes = _one_field(filt, u), np.linspace(-1, 1, _count(filt))
-    x, raw = filt.mesh.points(nodes), u @ _basis_values(filt, nodes)
+    x, raw = filt.mesh.points(nodes), _modes(filt, u) @ legvander(nodes, filt.degree).T
     filtered = np.asarray(filt.on_cells(nodes)(u))
     ax = _axes(ax)
     ax.plot(_gaps(x), _gaps(raw), color=_RAW, linewidth=2.4, label="DG")
     ax.plot(_gaps(x), _gaps(filtered), color=_FILTERED, linewidth=1.2, label="filtered")
     ax.set(xlabel="x", ylabel="u")
+    _finish(ax, filt)
+    return ax
+
+
+def change(filt: Filter, u: Any, ax: Any = None) -> Any:
+    """What filtering adds to one field, beside its jumps, which are about DG's own error."""
+    u, nodes = _one_field(filt, u), np.linspace(-1, 1, _count(filt))
+    x, raw = filt.mesh.points(nodes), _modes(filt, u) @ legvander(nodes, filt.degree).T
+    ax = _axes(ax)
+    ax.plot(
+        _gaps(x),
+        _gaps(np.asarray(filt.on_cells(nodes)(u)) - raw),
+        color=_FILTERED,
+        linewidth=1,
+        label="filtered - DG",
+    )
+    ax.plot(x[1:, 0], raw[1:, 0] - raw[:-1, -1], ".", color=_RAW, label="DG's jumps")
+    ax.set(xlabel="x", ylabel="change")
     _finish(ax, filt)
     return ax
 
@@ -57,7 +77,10 @@ def errors(filt: Filter, u: Any, exact: Any, ax: Any = None, *, x: Any = None) -
         raise ValueError("true values need their positions: give x, or a function as exact")
     x = filt.mesh.points(midpoints(_count(filt))).ravel() if x is None else np.ravel(x)
     u, at = _one_field(filt, u), locate(filt.mesh, x)
-    raw, filtered = (u[at.cell] * _basis_values(filt, at.xi).T).sum(axis=1), np.asarray(filt(u, x))
+    raw, filtered = (
+        (_modes(filt, u)[at.cell] * legvander(at.xi, filt.degree)).sum(axis=1),
+        np.asarray(filt(u, x)),
+    )
     ax, truth = _axes(ax), np.ravel(exact(x) if callable(exact) else exact)
     for values, color, label in (raw, _RAW, "DG"), (filtered, _FILTERED, "filtered"):
         ax.semilogy(x, abs(values - truth), color=color, linewidth=1, label=label)
@@ -71,8 +94,8 @@ def field_2d(filt: TensorFilter, u: Any, axes: Any = None) -> Any:
     if len(filt.filters) != 2:
         raise ValueError("only 2D fields can be drawn; for 3D, write a .vtu file for ParaView")
     u, grids = _one_field(filt, u), [midpoints(max(512 // f.mesh.cells, 1)) for f in filt.filters]
-    bases = [_basis_values(f, nodes) for f, nodes in zip(filt.filters, grids, strict=True)]
-    raw = np.einsum("ijmn,mp,nq->ijpq", u, *bases, optimize=True)
+    bases = [legvander(nodes, f.degree).T for f, nodes in zip(filt.filters, grids, strict=True)]
+    raw = np.einsum("ijmn,mp,nq->ijpq", _modes(filt, u), *bases, optimize=True)
     filtered = np.asarray(filt.on_cells(grids)(u))
     x, y = (
         np.append(f.mesh.points(nodes - 1 / nodes.size), f.mesh.domain[1])
@@ -112,8 +135,13 @@ def _one_field(filt: Filter | TensorFilter, u: Any) -> HostArray:
     return u
 
 
-def _basis_values(filt: Filter, nodes: HostArray) -> HostArray:
-    return filt.basis.monomials(filt.degree).astype(float) @ polyvander(nodes, filt.degree).T
+def _modes(filt: Filter | TensorFilter, u: HostArray) -> HostArray:
+    """One field's Legendre coefficients."""
+    for i, axis in enumerate(axes := axes_of(filt)):
+        u = np.moveaxis(u, (i, len(axes) + i), (-2, -1)) @ in_legendre(axis.basis, axis.degree)
+        u = u * cell_factors(np, axis.basis, axis.mesh, np.arange(axis.mesh.cells))[:, None]
+        u = np.moveaxis(u, (-2, -1), (i, len(axes) + i))
+    return u
 
 
 def _gaps(values: HostArray) -> HostArray:
@@ -123,7 +151,9 @@ def _gaps(values: HostArray) -> HostArray:
 
 def _finish(ax: Any, filt: Filter) -> None:
     """Dotted lines mark the seams between one-sided and symmetric filtering."""
-    for x in axes_of(filt)[0].zones.seam_positions():
-        ax.axvline(x, color="0.5", linestyle=":")
+    for i, x in enumerate(axes_of(filt)[0].zones.seam_positions()):
+        ax.axvline(
+            x, color="0.5", linestyle=":", label=None if i else "seam of the one-sided kernel"
+        )
     ax.set_xlim(filt.mesh.domain)
     ax.legend()

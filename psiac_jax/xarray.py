@@ -10,7 +10,16 @@ import numpy as np
 
 from psiac_jax._arrays import HostArray
 from psiac_jax._extras import require
-from psiac_jax._filters import FORMAT_VERSION, AnyFilter, Plan, Sampling, spec_of
+from psiac_jax._filters import (
+    FORMAT_VERSION,
+    AnyFilter,
+    Plan,
+    Sampling,
+    cell_order,
+    check_not_values,
+    lasting_attributes,
+    spec_of,
+)
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -34,6 +43,7 @@ def filter_dataarray(
     Give one of `nodes`, `x` and `project`, as for `filter_file`. The other dimensions keep their
     names and coordinates, and come first; the result gains the coordinate x. Precision follows the
     array, whatever JAX's 64-bit mode is. A `TensorFilter` takes a name for each of its axes.
+    Cells whose coordinate shows them to be out of order are sorted first.
     """
     xarray = require("xarray", "io")
     if not isinstance(array, xarray.DataArray):
@@ -44,6 +54,12 @@ def filter_dataarray(
         raise ValueError(f"the array has no dimension {missing[0]!r}; it has {array.dims}")
     if (found := tuple(array.sizes[dim] for dim in core)) != spec_of(filt).shape:
         raise ValueError(f"{core} have sizes {found}, but the filter needs {spec_of(filt).shape}")
+    if "psiac_settings" in array.attrs:
+        check_not_values("the array", json.loads(array.attrs["psiac_settings"]), filt)
+    for dim in core:
+        labels = {name: c.values for name, c in array.coords.items() if c.dims == (dim,)}
+        if (order := cell_order(labels, dim, positions=dim in cells)) is not None:
+            array = array.isel({dim: order})
     # Cells, and a projection's modes, are the same ones as before, so they keep their names.
     same = core if project else cells if x is None else []
     names = dict(zip(sampling.dims, [*same, *sampling.dims[len(same) :]], strict=True))
@@ -68,8 +84,7 @@ def filter_dataarray(
         dask_gufunc_kwargs={"output_sizes": sizes},
         keep_attrs=True,
     )
-    if np.any(derivative):
-        result.attrs.pop("units", None)
+    result.attrs = lasting_attributes(result.attrs, derivative)
     coords = {n: ([names[d] for d in c.dims], c.values) for n, c in sampling.coords.items()}
     return result.assign_coords(coords).assign_attrs(
         psiac_format_version=FORMAT_VERSION, psiac_settings=json.dumps(sampling.settings())

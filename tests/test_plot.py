@@ -29,6 +29,12 @@ def test_drawn_fields_and_errors_are_the_computed_ones():
         after.get_ydata(), abs(filt(U, raw.get_xdata()) - np.sin(raw.get_xdata()))
     )
     assert [seam.get_xdata()[0] for seam in seams] == [0.875, 2.125]
+    assert "seam" in seams[0].get_label()
+    before, after = (
+        line.get_ydata() for line in plot.field(filt, U, Figure().subplots()).lines[:2]
+    )
+    change = plot.change(filt, U, Figure().subplots()).lines[0].get_ydata()
+    np.testing.assert_allclose(change, after - before, atol=1e-15)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from psiac_exact._rational import Matrix, matrix, rationals, whole_number
 
 # Irrational nodes and norms become multiples of 2^-128, far below what a float can see.
 _GRID = 2**128
+PHYSICAL = "orthonormal-physical"
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Basis:
     """What the numbers in one cell mean: `Basis(name)` or `Basis.nodal(nodes)`.
 
     Modal: legendre (P_n(1) = 1), orthonormal, bernstein, monomial, chebyshev.
+    orthonormal-physical is orthonormal on each cell itself; `monomials` gives it for width 2.
     Nodal, from left to right: gauss, lobatto, equispaced (ends included).
     """
 
@@ -55,7 +57,7 @@ def as_basis(basis: Basis | str) -> Basis:
 
 def is_rational(basis: Basis, degree: int) -> bool:
     """Whether `monomials` is exact, rather than rounded to a multiple of 2^-128."""
-    rational_up_to = {"orthonormal": -1, "gauss": 0, "lobatto": 2}
+    rational_up_to = {"orthonormal": -1, PHYSICAL: -1, "gauss": 0, "lobatto": 2}
     return degree <= rational_up_to.get(basis.name, degree)
 
 
@@ -117,6 +119,7 @@ _MODES: dict[str, Callable[[int, int], Matrix]] = {
     "monomial": lambda n, d: _unit(n),
     "chebyshev": lambda n, d: chebyshev.cheb2poly(_unit(n)),
 }
+_MODES[PHYSICAL] = _MODES["orthonormal"]
 _NODES: dict[str, Callable[[int], list[Fraction]]] = {
     "gauss": lambda d: _roots(_legendre(d + 1)),
     "lobatto": _lobatto,

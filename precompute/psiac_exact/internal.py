@@ -1,6 +1,6 @@
 """The one door through which psiac_jax gets more than the public names. It may change."""
 
-from psiac_exact._bases import as_basis, is_rational
+from psiac_exact._bases import PHYSICAL, as_basis, is_rational
 from psiac_exact._cache import cache_folder
 from psiac_exact._kernels import MAX_DG_DEGREE, NAMED, spline_knots
 from psiac_exact._rational import Matrix, rational, rationals, substitution, whole_number
@@ -16,6 +16,7 @@ from psiac_exact._stencil import centred, stencil_breaks
 __all__ = [
     "MAX_DG_DEGREE",
     "NAMED",
+    "PHYSICAL",
     "Matrix",
     "as_basis",
     "basis_change",

@@ -12,6 +12,7 @@ import jax
 
 from psiac_jax import __version__
 from psiac_jax._cli import bench, demo, filter, info, matrix, paper, plot
+from psiac_jax._cli.summary import printable
 from psiac_jax._extras import MissingExtra
 
 _COMMANDS = (filter, demo, info, matrix, plot, paper, bench)
@@ -39,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (ValueError, OSError, MemoryError, MissingExtra) as error:
-        print(f"psiac: error: {_printable(str(error) or 'out of memory')}", file=sys.stderr)
+        print(f"psiac: error: {printable(str(error) or 'out of memory')}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         hint = "; give --resume to continue" if options.run is filter.run else ""
@@ -49,9 +50,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"psiac: warning: {_printable(str(message))}", file=sys.stderr)
-
-
-def _printable(text: str) -> str:
-    """Names from files must not act as terminal commands."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    print(f"psiac: warning: {printable(str(message))}", file=sys.stderr)

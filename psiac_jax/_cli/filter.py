@@ -7,8 +7,17 @@ from typing import Any
 import numpy as np
 
 from psiac_exact.internal import whole_number
-from psiac_jax._cli.options import add_field_arguments, listed, open_field, per_axis
-from psiac_jax._files import DEFAULT_MEMORY, Options, check_apart, check_format, read_whole, stream
+from psiac_jax._cli.options import add_field_arguments, listed, per_axis
+from psiac_jax._cli.setup import open_field, side_files
+from psiac_jax._cli.summary import printable, summary
+from psiac_jax._files import (
+    DEFAULT_MEMORY,
+    Options,
+    check_apart,
+    check_format,
+    read_positions,
+    stream,
+)
 from psiac_jax._filters import AnyFilter, Sampling, axes_of
 from psiac_jax._geometry import MAX_NODES, midpoints
 
@@ -28,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--derivative", type=listed(int), default=[0], metavar="L")
     add("--stats", type=listed(str), default=[], metavar="mean,std,min,max", help="these alone")
     add("--over", type=listed(str), default=[], metavar="AXES", help="of --stats (default: all)")
+    add("--labels", action="store_true", help="in CSV: coordinates in place of batch indices")
     add("--precision", choices=["float64", "float32"], default="float64")
     add = parser.add_argument_group("running").add_argument
     add(
@@ -46,7 +56,7 @@ _FORMATS = ".npy, .npz, .csv, .h5, .nc, .zarr, .vtu or .vtk"
 
 def run(options: argparse.Namespace) -> None:
     check_format(options.output)
-    check_apart(options.output, [p for p in (options.at, *options.meshes) if isinstance(p, Path)])
+    check_apart(options.output, side_files(options, options.at))
     field, filt = open_field(options.inputs, options)
     how = Options(
         tuple(options.stats),
@@ -56,9 +66,13 @@ def run(options: argparse.Namespace) -> None:
         options.resume,
         options.force,
         options.scheduler,
+        check=not options.no_check,
+        strict=options.strict,
+        labels=options.labels,
     )
     with field:
         report = stream(field, _sampling(filt, options), options.output, how)
+    print(*map(printable, summary(field, filt, report.diagnosis)), sep="\n")
     resumed = f", resumed after {report.resumed_chunks} of {report.chunks} chunks"
     print(f"wrote {options.output}: shape {report.shape}{resumed * bool(report.resumed_chunks)}")
 
@@ -72,7 +86,7 @@ def _sampling(filt: AnyFilter, options: argparse.Namespace) -> Sampling:
         return Sampling(filt, project=True, derivative=derivative)
     if options.at:
         return Sampling(
-            filt, x=read_whole(options.at, len(axes), options.decimal), derivative=derivative
+            filt, x=read_positions(options.at, len(axes), options.decimal), derivative=derivative
         )
     option = "--uniform" if options.uniform else "--gauss"
     counts = options.uniform or options.gauss or [axis.degree + 1 for axis in axes]

@@ -1,21 +1,35 @@
-"""Show the version, devices, precision and cache."""
+"""Show a file's arrays and how it would be read; or the version, devices, precision and cache."""
 
 import argparse
 import contextlib
 import os
 import platform
+from pathlib import Path
 
 import jax
 
 from psiac_exact.internal import cache_folder
 from psiac_jax import __version__
+from psiac_jax._cli.contents import describe_file
+from psiac_jax._cli.summary import printable
+from psiac_jax._files import Request
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """There are none."""
+    parser.add_argument(
+        "input", nargs="?", type=Path, metavar="FILE", help="any input of psiac filter"
+    )
+    parser.add_argument(
+        "--var", metavar="NAME", help="the array to look at, if the file has several"
+    )
+    parser.add_argument("--decimal", choices=["point", "comma"], help="as for psiac filter")
 
 
 def run(options: argparse.Namespace) -> None:
+    if options.input:
+        for line in describe_file(options.input, Request(options.var, None, options.decimal)):
+            print(printable(line))
+        return
     folder, sizes = cache_folder(), []
     with contextlib.suppress(OSError):
         sizes = [entry.stat().st_size for entry in folder.glob("*.entry")]

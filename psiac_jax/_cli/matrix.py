@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import psiac_exact as exact
-from psiac_exact.internal import Matrix, is_rational, rational, rationals, whole_number
+from psiac_exact.internal import PHYSICAL, Matrix, is_rational, rational, rationals, whole_number
 from psiac_jax._cli.options import listed
 from psiac_jax._files import check_target, replacing
 
@@ -49,6 +49,10 @@ def run(options: argparse.Namespace) -> None:
         check_target(output, options.force)
     elif kind == "npz":
         raise ValueError("npz is binary; name a file with -o")
+    if options.basis == PHYSICAL:
+        raise ValueError(
+            f"{PHYSICAL} depends on the cell's width h: take orthonormal, and scale by sqrt(2/h)"
+        )
     about, matrices = _compute(options)
     if not output:
         print(_TEXT[kind](about, matrices))

@@ -1,6 +1,7 @@
 """Draw a kernel, a 1D or 2D field before and after filtering, or its pointwise errors."""
 
 import argparse
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,10 @@ from psiac_exact import Kernel
 from psiac_jax import plot
 from psiac_jax._arrays import HostArray
 from psiac_jax._cli.figures import check_picture, new_figure, save
-from psiac_jax._cli.options import add_field_arguments, listed, open_field
-from psiac_jax._files import Field, check_apart, check_target, read_whole
+from psiac_jax._cli.options import add_field_arguments, listed
+from psiac_jax._cli.setup import open_field, side_files
+from psiac_jax._diagnosis import DiagnosisWarning
+from psiac_jax._files import Field, check_apart, check_target, checked, read_positions
 from psiac_jax._filters import Filter
 
 
@@ -52,7 +55,12 @@ def _kernels(options: argparse.Namespace) -> Any:
 def _field(options: argparse.Namespace) -> Any:
     field, filt = open_field([options.input], options)
     with field:
-        check_apart(options.output, field.paths)
+        check_apart(
+            options.output, [*field.paths, *field.linked, *side_files(options, options.exact)]
+        )
+        diagnosis = checked(field, filt, not options.no_check, options.strict)
+        for message in diagnosis.messages if diagnosis else ():
+            warnings.warn(message, DiagnosisWarning, stacklevel=1)
         u = _member(field, options.member or [0] * len(field.batch))
     if not isinstance(filt, Filter):
         if options.exact:
@@ -60,14 +68,16 @@ def _field(options: argparse.Namespace) -> Any:
         figure = new_figure(13, 3.8)
         plot.field_2d(filt, u, figure.subplots(1, 3))
     elif options.exact:
-        figure, table = new_figure(8, 4.5), read_whole(options.exact, 2, options.decimal)
+        figure, table = new_figure(8, 4.5), read_positions(options.exact, 2, options.decimal)
         if table.ndim != 2 or table.shape[1] != 2:
             raise ValueError(f"{options.exact} must have two columns, x and the true value")
         table = table[np.argsort(table[:, 0])]
         plot.errors(filt, u, table[:, 1], figure.subplots(), x=table[:, 0])
     else:
-        figure = new_figure(8, 4.5)
-        plot.field(filt, u, figure.subplots())
+        figure = new_figure(8, 6.5)
+        above, below = figure.subplots(2, sharex=True, height_ratios=[3, 2])
+        plot.field(filt, u, above).label_outer()
+        plot.change(filt, u, below)
     figure.suptitle(Path(options.input).name, parse_math=False)
     return figure
 
@@ -76,6 +86,4 @@ def _member(field: Field, index: list[int]) -> HostArray:
     sizes = field.batch
     if len(index) != len(sizes) or not all(0 <= i < n for i, n in zip(index, sizes, strict=True)):
         raise ValueError(f"--member needs one index within each batch axis, of sizes {sizes}")
-    u = np.empty((1,) * len(index) + field.shape, np.promote_types(field.dtype, float))
-    field.read(tuple(slice(i, i + 1) for i in index), u)
-    return u.reshape(field.shape)
+    return field.load(tuple(slice(i, i + 1) for i in index)).reshape(field.shape)

@@ -1,21 +1,49 @@
-"""Files in and out: `read` opens inputs, `write` lays out outputs, and `run` streams between."""
+"""Files in and out.
 
-from psiac_jax._files.read import Field, Input, Request, read_whole
-from psiac_jax._files.run import DEFAULT_MEMORY, Options, Report, check_apart, stream
+`formats` knows each kind of file, `read` makes fields of them, `write` lays out outputs, and `run`
+streams between the two.
+"""
+
+from psiac_jax._files.read import (
+    Field,
+    Input,
+    as_edges,
+    expand,
+    file_and_array,
+    open_catalogue,
+    read_positions,
+)
+from psiac_jax._files.run import (
+    DEFAULT_MEMORY,
+    Options,
+    Report,
+    check_apart,
+    checked,
+    sample_of,
+    stream,
+)
+from psiac_jax._files.source import AxisFacts, Request
 from psiac_jax._files.whole_files import check_target, replacing
 from psiac_jax._files.write import check_format
 
 __all__ = [
     "DEFAULT_MEMORY",
+    "AxisFacts",
     "Field",
     "Input",
     "Options",
     "Report",
     "Request",
+    "as_edges",
     "check_apart",
     "check_format",
     "check_target",
-    "read_whole",
+    "checked",
+    "expand",
+    "file_and_array",
+    "open_catalogue",
+    "read_positions",
     "replacing",
+    "sample_of",
     "stream",
 ]

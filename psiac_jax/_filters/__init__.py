@@ -3,6 +3,14 @@
 from psiac_jax._filters.axis import axes_of
 from psiac_jax._filters.fields import PrecisionWarning, spec_of
 from psiac_jax._filters.filter import Filter
+from psiac_jax._filters.labels import (
+    cell_order,
+    check_not_values,
+    is_position,
+    lasting_attributes,
+    same_basis,
+    stored_basis,
+)
 from psiac_jax._filters.plan import Plan
 from psiac_jax._filters.polynomial import PiecewisePolynomial
 from psiac_jax._filters.sampling import FORMAT_VERSION, Coordinate, Sampling
@@ -19,5 +27,11 @@ __all__ = [
     "Sampling",
     "TensorFilter",
     "axes_of",
+    "cell_order",
+    "check_not_values",
+    "is_position",
+    "lasting_attributes",
+    "same_basis",
     "spec_of",
+    "stored_basis",
 ]

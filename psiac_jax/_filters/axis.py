@@ -4,11 +4,13 @@ from functools import cached_property, singledispatch
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from psiac_jax import _weights
 from psiac_jax._arrays import is_traced, usual_promotion
+from psiac_jax._diagnosis import Diagnosis, diagnose, whole_sample
 from psiac_jax._engine import OneAxis
 from psiac_jax._filters.fields import FieldSpec
 from psiac_jax._filters.plan import Plan, plan_of
@@ -94,3 +96,14 @@ def _at(axis: Axis, x: Any, order: int, name: str | None) -> OneAxis:
 
 
 _jitted_at = jax.jit(_at, static_argnames=("axis", "order", "name"))
+
+
+def diagnosis_of(axes: tuple[Axis, ...], spec: FieldSpec, u: Any) -> Diagnosis:
+    if is_traced(u):
+        raise TypeError("diagnose runs on the host: call it outside jit, vmap and grad")
+    values = np.asarray(spec.shaped(u))
+    eps = float(jnp.finfo(values.dtype if jnp.issubdtype(values.dtype, jnp.inexact) else float).eps)
+    sample = whole_sample(
+        values if values.dtype.kind in "fc" else values.astype(float), len(axes), eps
+    )
+    return diagnose([axis.weights for axis in axes], sample)

@@ -28,14 +28,19 @@ class FieldSpec:
     space: tuple[Mesh, Basis] | None = None  # in one dimension, for fields given as splines
     _warned: set[str] = field(default_factory=set, compare=False, repr=False)
 
-    @usual_promotion
-    def check(self, u: Any) -> AnyArray:
-        """u as an array of the floating type that the result will have."""
+    def shaped(self, u: Any) -> AnyArray:
+        """u as an array of fields, in its own type."""
         if self.space and is_spline(u):
             u = spline_coefficients(u, *self.space, self.shape[1] - 1)
         u = _as_array(u)
         if u.shape[-len(self.shape) :] != self.shape:
             raise ValueError(self._misfit(u.shape))
+        return u
+
+    @usual_promotion
+    def check(self, u: Any) -> AnyArray:
+        """u as an array of the floating type that the result will have."""
+        u = self.shaped(u)
         inexact = jnp.issubdtype(u.dtype, jnp.inexact)
         wanted = jnp.promote_types(u.dtype, np.float32) if inexact else np.dtype(float)
         dtype = jax.dtypes.canonicalize_dtype(wanted)
@@ -45,10 +50,12 @@ class FieldSpec:
                 'jax.config.update("jax_enable_x64", True) at the start of your program'
             )
         if (error := self.gain * float(np.finfo(dtype).eps)) > 1e-3:
+            cure = "a boundary kernel of smaller gain, such as multiknot, or a lower degree"
+            if self.gain * float(np.finfo(float).eps) <= 1e-3:
+                cure = f"float64, or {cure}"
             self._warn(
                 f"this filter's rounding gain is {self.gain:.2g}, so {dtype} data keeps under "
-                f"three digits near the boundary (error up to {error:.1g}); use float64, or "
-                "boundary='multiknot'"
+                f"three digits near the boundary (error up to {error:.1g}); use {cure}"
             )
         return u if u.dtype == dtype else u.astype(dtype)
 

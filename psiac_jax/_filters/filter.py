@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from psiac_exact import Basis
 from psiac_exact.internal import whole_number
-from psiac_jax._filters.axis import Axis, axes_of
+from psiac_jax._diagnosis import Diagnosis
+from psiac_jax._filters.axis import Axis, axes_of, diagnosis_of
 from psiac_jax._filters.fields import spec_of
 from psiac_jax._filters.plan import Plan, plan_of
 from psiac_jax._filters.polynomial import PiecewisePolynomial
@@ -113,6 +114,13 @@ class Filter:
     def polynomial(self, u: Any) -> PiecewisePolynomial:
         """The filtered field itself, to evaluate, differentiate or integrate."""
         return PiecewisePolynomial(self, self._axis.taylor(u))
+
+    def diagnose(self, u: Any) -> Diagnosis:
+        """Whether u fits this filter's mesh and basis, and whether filtering it would do harm.
+
+        It runs on the host, not in a trace. Members with non-finite values are passed over.
+        """
+        return diagnosis_of((self._axis,), self._axis.spec, u)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Filter) and self._axis == other._axis

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from psiac_exact import Basis, Kernel
 from psiac_exact.internal import MAX_DG_DEGREE, as_basis, centred, whole_number
-from psiac_jax._arrays import concrete, epsilon
-from psiac_jax._geometry import Mesh, cell_width, kernel_name, locate
+from psiac_jax._arrays import concrete
+from psiac_jax._geometry import Mesh, cell_width, doubt, kernel_name, locate
 
 KernelLike: TypeAlias = Kernel | str
 
@@ -86,7 +86,7 @@ def _split_edges(mesh: Mesh, splits: ArrayLike) -> tuple[int, ...]:
     """The indices of the edges at these positions."""
     given = concrete(splits, "splits").ravel()
     (a, b), edges = mesh.domain, set()
-    rounding = 4 * epsilon(given) * max(abs(a), abs(b))
+    rounding = doubt(mesh, given)
     for x in given.tolist():
         if not a - rounding <= x <= b + rounding:
             raise ValueError(f"the split at {x} is outside the domain [{a}, {b}]")

@@ -9,7 +9,7 @@ from numpy.polynomial.legendre import leggauss
 from psiac_exact import Basis
 from psiac_jax._arrays import HostArray
 from psiac_jax._geometry import Mesh, cell_width, locate, slack
-from psiac_jax._weights import dual_basis
+from psiac_jax._weights import cell_factors, dual_basis
 
 
 def is_spline(u: Any) -> bool:
@@ -35,9 +35,11 @@ def spline_coefficients(spline: Any, mesh: Mesh, basis: Basis, degree: int) -> H
     if astray.any():
         raise ValueError(
             f"the spline has a break at {inner[astray][0]}, which is not a cell edge; build the "
-            "mesh from its breaks: Mesh(np.unique(spline.t)) or Mesh(spline.x)"
+            "mesh from its breaks: Mesh(np.unique(spline.t[spline.k : len(spline.t) - spline.k])), "
+            "or Mesh(spline.x)"
         )
     nodes, weights = leggauss(degree + 1)
     values = np.moveaxis(spline(mesh.points(nodes).ravel()), spline.axis, -1)
     values = values.reshape(*values.shape[:-1], mesh.cells, nodes.size)
-    return values * weights @ dual_basis(basis, degree, nodes)
+    factors = cell_factors(np, basis, mesh, np.arange(mesh.cells))[:, None]
+    return values * weights @ dual_basis(basis, degree, nodes) / factors

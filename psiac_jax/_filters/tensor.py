@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psiac_exact.internal import whole_number
+from psiac_jax._diagnosis import Diagnosis
 from psiac_jax._engine import AxisByAxis, OneAxis, Scattered
-from psiac_jax._filters.axis import Axis, axes_of
+from psiac_jax._filters.axis import Axis, axes_of, diagnosis_of
 from psiac_jax._filters.fields import FieldSpec, spec_of
 from psiac_jax._filters.filter import Filter
 from psiac_jax._filters.plan import Plan, plan_of
@@ -85,6 +86,10 @@ class TensorFilter:
     def projector(self) -> Plan:
         """`project` as a plan."""
         return self._product([axis.projection for axis in self._axes])
+
+    def diagnose(self, u: ArrayLike) -> Diagnosis:
+        """As `Filter.diagnose`, along each axis."""
+        return diagnosis_of(self._axes, self._spec, u)
 
     def _product(self, programs: list[OneAxis]) -> Plan:
         return plan_of(AxisByAxis(tuple(programs)), self._spec)

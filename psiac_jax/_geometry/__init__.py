@@ -1,9 +1,17 @@
 """Meshes and places on them: which cell holds a point, and which kernel serves it."""
 
 from psiac_jax._geometry.location import Location, as_points, cell_width, in_every_cell, locate
-from psiac_jax._geometry.mesh import MAX_NODES, Mesh, midpoints, reference_nodes, slack
+from psiac_jax._geometry.mesh import (
+    MAX_NODES,
+    Mesh,
+    doubt,
+    midpoints,
+    reference_nodes,
+    slack,
+    with_period,
+)
 from psiac_jax._geometry.pieces import Pieces
-from psiac_jax._geometry.zones import GradingWarning, Place, Zones, kernel_name
+from psiac_jax._geometry.zones import GradingWarning, Place, TooFewCells, Zones, kernel_name
 
 __all__ = [
     "MAX_NODES",
@@ -12,13 +20,16 @@ __all__ = [
     "Mesh",
     "Pieces",
     "Place",
+    "TooFewCells",
     "Zones",
     "as_points",
     "cell_width",
+    "doubt",
     "in_every_cell",
     "kernel_name",
     "locate",
     "midpoints",
     "reference_nodes",
     "slack",
+    "with_period",
 ]

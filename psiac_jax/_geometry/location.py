@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from psiac_jax._arrays import AnyArray, Namespace, concrete, epsilon, is_traced, replicated
-from psiac_jax._geometry.mesh import Mesh, exact_width, slack
+from psiac_jax._geometry.mesh import Mesh, doubt, exact_width, slack
 
 
 class Location(NamedTuple):
@@ -39,7 +39,7 @@ def locate(mesh: Mesh, x: Any, name: str = "x") -> Location:
     x = as_points(x)
     a, b = mesh.domain
     flat = x.astype(float).ravel()
-    margin = math.inf if mesh.periodic else 4 * epsilon(x) * max(abs(a), abs(b))
+    margin = math.inf if mesh.periodic else doubt(mesh, x)
     inside = (flat > a - margin) & (flat < b + margin)
     if isinstance(x, np.ndarray):
         if not inside.all():

@@ -1,7 +1,9 @@
 """One-dimensional meshes."""
 
+import copy
 import hashlib
 import math
+import warnings
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -10,7 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psiac_exact.internal import whole_number
-from psiac_jax._arrays import HostArray, concrete, epsilon
+from psiac_jax._arrays import AnyArray, HostArray, concrete, epsilon
+from psiac_jax._geometry.rounding import as_uniform
 
 MAX_CELLS = 2**27
 MAX_NODES = 4096
@@ -57,7 +60,17 @@ class Mesh:
         rounding = 4 * epsilon(given) * np.abs(points).max()
         uniform = np.abs(widths - h).max() <= rounding and drift <= 1e-3 * h
         points.flags.writeable = False
-        self._set(points[0], points[-1], widths.size, periodic, None if uniform else points)
+        if not uniform and (rounded := as_uniform(points)):
+            self._set(*rounded.domain, widths.size, periodic, None)
+            self._doubt = rounded.error
+            warnings.warn(
+                f"the edges are equally spaced but for rounding to {rounded.cause}, and are taken "
+                f"as uniform on [{self.domain[0]}, {self.domain[1]}]",
+                stacklevel=2,
+            )
+        else:
+            self._set(points[0], points[-1], widths.size, periodic, None if uniform else points)
+            self._doubt = rounding
 
     @classmethod
     def uniform(cls, a: float, b: float, cells: int, periodic: bool = False) -> "Mesh":
@@ -77,7 +90,7 @@ class Mesh:
             raise ValueError(
                 f"float64 cannot tell {cells} cells apart on [{a}, {b}]: shift it to 0"
             )
-        self._edges = edges
+        self._edges, self._doubt = edges, 0.0
         self._narrowest = (b - a) / cells if edges is None else float(np.diff(edges).min())
         digest = None if edges is None else hashlib.sha256(edges.tobytes()).digest()
         self._key = _Key((a, b), cells, bool(periodic), digest)
@@ -120,10 +133,21 @@ class Mesh:
         return f"Mesh(<{self.cells + 1} edges from {a} to {b}>, periodic={self.periodic})"
 
 
+def with_period(mesh: Mesh, periodic: bool) -> Mesh:
+    twin = copy.copy(mesh)
+    twin._key = mesh._key._replace(periodic=periodic)
+    return twin
+
+
 def exact_width(mesh: Mesh, cell: int) -> Fraction:
     if mesh.is_uniform:
         return (Fraction(mesh.domain[1]) - Fraction(mesh.domain[0])) / mesh.cells
     return Fraction(mesh.edges[cell + 1]) - Fraction(mesh.edges[cell])
+
+
+def doubt(mesh: Mesh, given: AnyArray) -> float:
+    """How far apart an edge and a position that means it may be, by the rounding of either."""
+    return max(4 * epsilon(given) * max(map(abs, mesh.domain)), mesh._doubt)
 
 
 def slack(mesh: Mesh, dtype: Any) -> float:

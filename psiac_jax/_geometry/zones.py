@@ -23,6 +23,10 @@ class GradingWarning(UserWarning):
     """The kernel is much wider than the mesh's finest cells."""
 
 
+class TooFewCells(ValueError):
+    """A mesh, or a stretch of it between splits, is shorter than its kernels."""
+
+
 class Place(NamedTuple):
     """Points within their segments. `first` and `last` cells are not wrapped around the period."""
 
@@ -120,7 +124,7 @@ class Zones:
                 span = int(reach.max())
                 span = max(span, math.floor(widest / length) * edges.size * (not self.bounded))
             if self.bounded and length < self._needed(self.boundary) * (1 - 1e-12):
-                raise ValueError(self._too_short(segment, length, degree))
+                raise TooFewCells(self._too_short(segment, length, degree))
             if span > MAX_WINDOW:
                 raise ValueError(
                     f"with H = {self.scales[segment]:.3g} the kernel spans {span} cells, past the "

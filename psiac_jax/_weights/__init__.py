@@ -7,13 +7,15 @@ from psiac_jax._weights.assembly import (
     projection,
     windows_at,
 )
-from psiac_jax._weights.modal import dual_basis
+from psiac_jax._weights.modal import cell_factors, dual_basis, in_legendre
 from psiac_jax._weights.weights import Weights
 
 __all__ = [
     "Weights",
     "at_points",
+    "cell_factors",
     "dual_basis",
+    "in_legendre",
     "on_cells",
     "piecewise_polynomial",
     "projection",

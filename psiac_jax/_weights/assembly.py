@@ -19,7 +19,7 @@ from psiac_jax._weights.groups import (
     rows_at_a_time,
     side_by_side,
 )
-from psiac_jax._weights.modal import dual_basis
+from psiac_jax._weights.modal import cell_factors, dual_basis
 from psiac_jax._weights.rows import Rows, widened
 from psiac_jax._weights.stencil import stencil_of
 from psiac_jax._weights.weights import Weights
@@ -90,6 +90,7 @@ def projection(weights: Weights, pieces: Pieces, basis: Basis) -> Operator:
         parts = pieces.intervals(np, pieces.of_cells(cells))
         xi = parts.centre[:, None] + parts.radius[:, None] * nodes
         dual = dual_basis(basis, degree, xi) * (parts.radius[:, None] * gauss_weights)[..., None]
+        dual /= cell_factors(np, basis, pieces.mesh, parts.cell)[:, None, None]
         cell = np.repeat(parts.cell, nodes.size)
         rows = weights.rows(np, cell, xi.ravel(), 0)
         terms = Windows(rows.reads, rows.weights[..., None] * dual.reshape(xi.size, 1, 1, -1))

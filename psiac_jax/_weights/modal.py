@@ -1,14 +1,27 @@
-"""From functions to DG coefficients."""
+"""Between functions and their coefficients in a basis."""
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
+from numpy.polynomial.legendre import legvander, poly2leg
 
 from psiac_exact import Basis
-from psiac_exact.internal import basis_change
-from psiac_jax._arrays import HostArray
+from psiac_exact.internal import PHYSICAL, basis_change
+from psiac_jax._arrays import AnyArray, HostArray, Namespace
+from psiac_jax._geometry import Mesh, cell_width
 
 
 def dual_basis(basis: Basis, degree: int, xi: HostArray) -> HostArray:
     """The functions whose integrals against f over [-1, 1] are f's L2 coefficients, at `xi`."""
     dual = legvander(xi, degree) * (np.arange(degree + 1) + 0.5)
     return dual @ basis_change(Basis("legendre"), basis, degree)
+
+
+def cell_factors(xp: Namespace, basis: Basis, mesh: Mesh, cell: AnyArray) -> AnyArray:
+    """What the reference cell's functions are multiplied by in these cells."""
+    factor = (2 / cell_width(xp, mesh, cell % mesh.cells)) ** 0.5 if basis.name == PHYSICAL else 1.0
+    return factor + 0 * cell
+
+
+def in_legendre(basis: Basis, degree: int) -> HostArray:
+    """Row n holds the Legendre coefficients of basis function n."""
+    rows = [poly2leg(row).astype(float) for row in basis.monomials(degree)]
+    return np.array([np.pad(row, (0, degree + 1 - row.size)) for row in rows])

@@ -9,10 +9,12 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from psiac_exact import Basis
+from psiac_exact.internal import PHYSICAL
 from psiac_jax._arrays import AnyArray, Namespace, usual_promotion
 from psiac_jax._geometry import Place, Zones, cell_width, slack
 from psiac_jax._weights.boundary import Boundary
 from psiac_jax._weights.interior import GradedInterior, UniformInterior
+from psiac_jax._weights.modal import cell_factors
 from psiac_jax._weights.rows import Point, Rows, table_values, widened
 
 
@@ -24,7 +26,7 @@ class Weights:
     """
 
     def __init__(self, zones: Zones, degree: int, basis: Basis):
-        self.zones, self.modes = zones, degree + 1
+        self.zones, self.modes, self.basis = zones, degree + 1, basis
         kind = UniformInterior if zones.mesh.is_uniform else GradedInterior
         self.interior = kind(zones, degree, basis)
         self._ends = [Boundary(zones, s, degree, basis) for s in (0, 1) if zones.bounded]
@@ -42,15 +44,19 @@ class Weights:
     def gain(self) -> float:
         if self._ends:
             return max(end.gain for end in self._ends)
-        rows = self.rows(np, np.zeros(9, dtype=int), np.linspace(-1, 1, 9), 0)
+        rows = self._rows(np, np.zeros(9, dtype=int), np.linspace(-1, 1, 9), 0)
         return float(np.abs(rows.weights).sum(axis=(1, 2)).max())
 
     def rows(self, xp: Namespace, cell: AnyArray, xi: AnyArray, derivative: int) -> Rows:
         """The rows of a derivative at the coordinates `xi` of the cells `cell`."""
         if xp is np:
-            return self._rows(np, cell, xi, derivative)
-        weights = _traced_weights(self, derivative, cell, xi)
-        return Rows(self._rows(xp, cell, jax.lax.stop_gradient(xi), 0).reads, weights)
+            reads, weights = self._rows(np, cell, xi, derivative)
+        else:
+            weights = _traced_weights(self, derivative, cell, xi)
+            reads = self._rows(xp, cell, jax.lax.stop_gradient(xi), 0).reads
+        if self.basis.name == PHYSICAL:
+            weights = weights * cell_factors(xp, self.basis, self.zones.mesh, reads)[..., None]
+        return Rows(reads, weights)
 
     def _rows(self, xp: Namespace, cell: AnyArray, xi: AnyArray, derivative: int) -> Rows:
         zones = self.zones

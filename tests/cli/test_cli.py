@@ -109,7 +109,8 @@ def test_bad_input_gets_a_message_and_changes_nothing(psiac, arguments, message)
 
 def test_a_missing_extra_is_named(psiac, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
-    assert '".[io]"' in psiac("filter u.npy -o out.h5 --domain 0 1", fails=True)
+    message = psiac("filter u.npy -o out.h5 --domain 0 1", fails=True)
+    assert re.search("'io' extra: run pip install .*\"h5py>=", message) and "clone" not in message
 
 
 @pytest.mark.parametrize(("side", "x"), [("left", F(1, 3)), ("right", F(-1, 3))])

@@ -13,7 +13,7 @@ import zarr
 
 import psiac_jax as ps
 from psiac_jax._files import raw
-from psiac_jax._files.read import readers
+from psiac_jax._files.formats import text
 from psiac_jax.files import filter_file
 from psiac_jax.xarray import filter_dataarray
 
@@ -123,7 +123,7 @@ def test_outputs_keep_names_and_coordinates(psiac, given, output):
                 "node",
             ]
             assert file["filtered"].dims[0][0].asstr()[2] == "ç"
-        psiac("filter o.h5 --var filtered -o again.nc --domain 0 1")
+        psiac("filter o.h5 --var filtered -o again.nc --domain 0 1 --basis-nodes -0.5,0.5")
         assert xr.load_dataset("again.nc", engine="h5netcdf").time.equals(
             labelled().time.reset_coords(drop=True)
         )
@@ -162,8 +162,8 @@ def test_snapshots_are_stacked_in_natural_order(psiac, given):
 
 
 def test_each_text_snapshot_is_parsed_once(psiac, monkeypatch):
-    parsed, parse = [], readers.read_table
-    monkeypatch.setattr(readers, "read_table", lambda *a: parsed.append(a[0].name) or parse(*a))
+    parsed, parse = [], text.read_table
+    monkeypatch.setattr(text, "read_table", lambda *a: parsed.append(a[0].name) or parse(*a))
     for i, u in enumerate(U[0]):
         np.savetxt(f"step_{i}.txt", u)
     psiac(f"filter 'step_*' -o out.npy {OPTIONS}")

@@ -250,5 +250,16 @@ def test_a_cluster_gives_the_same_bits_though_a_worker_dies(psiac, tmp_path):
             psiac(f"{COMMAND} {extra} -o {name}-here.zarr")
             psiac(f"{COMMAND} {extra} -o {name}.zarr --scheduler {cluster.scheduler_address}")
             assert content(f"{name}.zarr") == content(f"{name}-here.zarr")
+        for i in 0, 1:
+            with h5py.File(f"step_{i}.h5", "w") as file:
+                file["u"] = U * i
+        for name, extra in (
+            ("steps-here", ""),
+            ("steps", f"--scheduler {cluster.scheduler_address}"),
+        ):
+            psiac(f"filter step_0.h5 {tmp_path}/step_1.h5 --domain 0 1 -o {name}.zarr {extra}")
+        assert content("steps.zarr") == content("steps-here.zarr")
+        for i in 0, 1:
+            h5py.File(f"step_{i}.h5", "w").close()  # which fails while a worker has it open
     assert (tmp_path / "died").exists()
     assert "Zarr only" in psiac(f"{COMMAND} -o o.npy --scheduler tcp://127.0.0.1:1", fails=True)

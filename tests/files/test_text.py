@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from psiac_jax._files.read.text import read_table
+from psiac_jax._files.formats.columns import field_source
+from psiac_jax._files.formats.text import read_table
 
 VALUES = [[1.5, -0.25, 1e-100], [2.0, 0.125, -3.5e2], [-4.0, 7.75, 0.5]]
 CLEAN = "1.5 -0.25 1e-100\n2.0 0.125 -3.5e2\n-4.0 7.75 0.5\n"
@@ -17,7 +18,7 @@ def read(tmp_path):
     def call(content, *options):
         path = tmp_path / "u.dat"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(path, *options).values.tolist()
+        return field_source(path, read_table(path, *options), None).load().tolist()
 
     return call
 
@@ -76,7 +77,7 @@ def test_an_ordinary_file_reads_like_a_clean_one(read, content):
         ("1.5;2\n1,5;2\n", "line 2 has a comma"),
         ("0,1,2\n" + COMMAS, "line 1 is ambiguous"),
         ("1 0.5\n2 0.5\n3 0.5\n", "first column may number the cells"),
-        ("x c0 c1\n" + CLEAN, "position x"),
+        ("a,b,c\n" + "1.5,,2.5\n" * 3, "line 2: a value is missing in column 2"),
         ("", "no line of numbers"),
         (CLEAN + "\0\0", "line 4 holds binary"),
     ],

@@ -193,3 +193,20 @@ def test_scipy_splines_are_fields(rng):
     ]:
         with pytest.raises(ValueError, match=message):
             filt(spline, x)
+
+
+@pytest.mark.parametrize("edges", [np.arange(25) / 8, EDGES])
+def test_a_basis_may_be_orthonormal_on_the_physical_cell(edges, rng):
+    mesh, u, x = ps.Mesh(edges), rng.uniform(-1, 1, (24, 2)), np.array([0.0, 1.3, 2.9])
+    norms = np.sqrt(np.diff(edges)[:, None] / [1, 3])  # of Legendre's polynomials on each cell
+    usual, filt = ps.Filter(mesh, 1), ps.Filter(mesh, 1, "orthonormal-physical")
+    for values in filt(u * norms, x), jax.jit(filt)(u * norms, x):
+        np.testing.assert_allclose(values, usual(u, x), atol=1e-13)
+    np.testing.assert_allclose(filt.project(u * norms), usual.project(u) * norms, atol=1e-13)
+
+
+def test_the_recipe_for_a_splines_mesh_serves_periodic_ones():
+    x = np.linspace(0, 1, 21)
+    spline = make_interp_spline(x, np.cos(2 * np.pi * x), 3, bc_type="periodic")
+    mesh = ps.Mesh(np.unique(spline.t[spline.k : len(spline.t) - spline.k]), periodic=True)
+    np.testing.assert_allclose(ps.Filter(mesh, 3)(spline, x), spline(x), atol=1e-4)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import psiac_jax as ps
+from psiac_jax._filters.fields import FieldSpec
 
 MESH = ps.Mesh.uniform(0, 1, 12)
 U = np.random.default_rng(0).uniform(-1, 1, (12, 3))
@@ -58,6 +59,8 @@ def test_a_gain_that_eats_the_precision_is_warned_of():
     filt(u, 0.0)
     with pytest.warns(ps.PrecisionWarning, match="gain is 1.4e.04"):
         filt(u.astype("f4"), 0.0)
+    with pytest.warns(ps.PrecisionWarning, match="; use a boundary kernel"):
+        FieldSpec((16, 4), 1e15).check(u)  # as srv has at degree 12
 
 
 def test_out_is_reused_and_u_is_left_alone(filt):

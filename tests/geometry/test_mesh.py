@@ -40,3 +40,26 @@ def test_strong_grading_warns_until_a_cure_is_applied():
     with np.testing.assert_no_warnings():
         ps.Filter(mesh, 1, scale=0.2)
         ps.Filter(mesh, 1, splits=[1])
+
+
+@pytest.mark.parametrize("cells", [40, 997])
+@pytest.mark.parametrize("end", [0.7, np.pi, 2 / 3])
+@pytest.mark.parametrize("form", ["%.6g", "%.6f", "%.8e", "float32"])
+def test_uniform_edges_that_lost_digits_are_uniform_and_said_to_be(form, end, cells):
+    exact = np.linspace(-0.2 / 3, end, cells + 1)
+    edges = (
+        exact.astype("f4").astype(float)
+        if form == "float32"
+        else np.char.mod(form, exact).astype(float)
+    )
+    with pytest.warns(UserWarning, match="taken as uniform"):
+        mesh = ps.Mesh(edges)
+    assert mesh.is_uniform and np.abs(mesh.edges - exact).max() < 1e-6
+    assert ps.Filter(mesh, 0).at(exact[[0, -1]]).shape == (2,)
+
+
+@pytest.mark.parametrize(
+    "edges", [[0, 0.25, 0.501, 0.75, 1], np.round(np.linspace(0, 1, 41) ** 1.0001, 6)]
+)
+def test_edges_that_are_nearly_uniform_on_purpose_stay_as_they_are(edges):
+    np.testing.assert_array_equal(ps.Mesh(edges).edges, edges)

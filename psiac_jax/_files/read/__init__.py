@@ -1,6 +1,21 @@
 """From a file of any format, or many, to fields in the filter's layout."""
 
-from psiac_jax._files.read.field import Axes, Field, Input, read_whole
-from psiac_jax._files.read.source import Request
+from psiac_jax._files.read.facts import contradictions
+from psiac_jax._files.read.field import Field, fingerprint
+from psiac_jax._files.read.layout import Axes, Input
+from psiac_jax._files.read.opening import open_catalogue
+from psiac_jax._files.read.positions import as_edges, file_and_array, read_positions
+from psiac_jax._files.read.snapshots import expand
 
-__all__ = ["Axes", "Field", "Input", "Request", "read_whole"]
+__all__ = [
+    "Axes",
+    "Field",
+    "Input",
+    "as_edges",
+    "contradictions",
+    "expand",
+    "file_and_array",
+    "fingerprint",
+    "open_catalogue",
+    "read_positions",
+]

@@ -13,16 +13,18 @@ from tempfile import SpooledTemporaryFile
 import numpy as np
 
 from psiac_jax._arrays import HostArray
+from psiac_jax._extras import require
+from psiac_jax._files.formats.labels import coordinate
 from psiac_jax._files.raw import Box, whole
-from psiac_jax._files.read.readers import open_source
-from psiac_jax._files.read.source import Request, Source
-from psiac_jax._filters import Coordinate
+from psiac_jax._files.read.opening import open_source
+from psiac_jax._files.source import Request, Source, reordered, transposed
+from psiac_jax._filters import Coordinate, is_position
 
 AXIS = "snapshot"
 _SPOOL_IN_MEMORY, _SPOOL_LIMIT = 2**25, 2**30
 
 
-def expand(names: Sequence[str]) -> tuple[list[Path], bool]:
+def expand(names: Sequence[str]) -> tuple[tuple[Path, ...], bool]:
     """The files in natural order, and whether they are snapshots: several, or matched by a glob."""
     paths, stacked = [], len(names) > 1
     for name in names:
@@ -34,7 +36,7 @@ def expand(names: Sequence[str]) -> tuple[list[Path], bool]:
             raise FileNotFoundError(f"no file matches {name}")
     if not paths:
         raise ValueError("no input file was given")
-    return sorted(dict.fromkeys(paths), key=_natural), stacked
+    return tuple(sorted(dict.fromkeys(paths), key=_natural)), stacked
 
 
 def _natural(path: Path) -> list[str | float]:
@@ -46,42 +48,61 @@ def _natural(path: Path) -> list[str | float]:
 class Snapshots:
     """Keeps one file open at a time, so there may be any number of them."""
 
-    def __init__(self, paths: list[Path], request: Request, stack: ExitStack):
+    def __init__(self, paths: Sequence[Path], request: Request, stack: ExitStack):
         self._paths, self._request, self._stack = paths, request, stack.enter_context(ExitStack())
-        self._index = -1
         self._spool = stack.enter_context(SpooledTemporaryFile(_SPOOL_IN_MEMORY))  # noqa: SIM115
         self._spooled: dict[int, Source] = {}
-        self.first = self.open(0)
-        self.dtype = self.first.dtype
-        scalars = {name: [] for name, c in self.first.coords.items() if not c.dims}  # type: ignore[var-annotated]
-        for index in range(len(paths)):
+        self._first: Source | None = None
+        self._index = -1
+        self._first = first = self.open(0)
+        self.dtype, self.doubts, self.linked = first.dtype, list(first.doubts), list(first.linked)
+        self._labels = {name: [coordinate] for name, coordinate in first.coords.items()}
+        for index in range(1, len(paths)):
             source = self.open(index)
-            if source.shape != self.first.shape:
-                raise ValueError(
-                    f"{source.name} has shape {source.shape}, but {self.first.name} has "
-                    f"{self.first.shape}; all snapshots must be alike"
-                )
-            if source.parsed and len(paths) > 1:
-                self._keep(index, source)
             self.dtype = np.promote_types(self.dtype, source.dtype)
-            for name in scalars.keys() & source.coords.keys():
-                scalars[name].append(source.coords[name].values)
-        self.coords = {AXIS: Coordinate((AXIS,), np.array([str(path) for path in paths]), {})}
-        for name, values in scalars.items():  # such as each file's time
-            if len(values) == len(paths):
-                self.coords[name] = Coordinate(
-                    (AXIS,), np.array(values), self.first.coords[name].attrs
-                )
+            self.linked += source.linked
+            if source.parsed:
+                self._keep(index, source)
+            for name in self._labels.keys() & source.coords.keys():
+                own, usual = source.coords[name], first.coords[name]
+                self._labels[name].append(usual if _same(own, usual) else own)
 
     def open(self, index: int) -> Source:
         if index in self._spooled:
             return self._spooled[index]
+        if index == 0 and self._first and self._first.parsed:
+            return self._first
         if index != self._index:
-            self._stack.close()
-            self._index = -1
-            self._current = open_source(self._paths[index], self._request, self._stack)
+            self.release()
+            source = open_source(self._paths[index], self._request, self._stack)
+            self._current = _aligned(source, self._first) if self._first else source
             self._index = index
         return self._current
+
+    def release(self) -> None:
+        self._stack.close()
+        self._index = -1
+
+    def coords(self) -> dict[str, Coordinate]:
+        """Those that differ between the files, such as their times, gain the new axis."""
+        found = {}
+        for name, each in self._labels.items():
+            alike = all(
+                (c.dims, c.values.shape) == (each[0].dims, each[0].values.shape) for c in each
+            )
+            if len(each) < len(self._paths) or not alike:
+                continue
+            if each[0].dims and all(c is each[0] for c in each):
+                found[name] = each[0]
+            elif (stacked := _stacked(each)) is not None:
+                found[name] = stacked
+            else:
+                self.doubts.append(
+                    f"the snapshots give {name!r} in different units, so it is left out"
+                )
+        return found | {
+            AXIS: Coordinate((AXIS,), np.array([str(path) for path in self._paths]), {})
+        }
 
     def _keep(self, index: int, source: Source) -> None:
         """Spools the numbers that checking a file has parsed, so that it is not parsed again."""
@@ -98,4 +119,62 @@ class Snapshots:
         with contextlib.suppress(OSError):  # with no room, parsing twice is only slower
             self._spool.write(values.data)
             self._spool.flush()
-            self._spooled[index] = dataclasses.replace(source, read=read)
+            self._spooled[index] = dataclasses.replace(source, read=read, siblings={})
+
+
+def _same(a: Coordinate, b: Coordinate) -> bool:
+    return a.attrs.get("units") == b.attrs.get("units") and np.array_equal(a.values, b.values)
+
+
+def _aligned(source: Source, first: Source) -> Source:
+    """With the axes, and the labelled entries along each, in the order of the first file."""
+    names = set(first.dims)
+    if None not in names and len(names) == len(source.dims) and names == set(source.dims):
+        source = (
+            transposed(source, [source.dims.index(dim) for dim in first.dims]) if names else source
+        )
+    elif any(
+        dim in names and first.dims[i : i + 1] != (dim,) for i, dim in enumerate(source.dims) if dim
+    ):
+        raise ValueError(
+            f"{source.name} has the axes {source.dims}, but {first.name} has {first.dims}"
+        )
+    if source.shape != first.shape:
+        raise ValueError(
+            f"{source.name} has shape {source.shape}, but {first.name} has {first.shape}; all "
+            "snapshots must be alike"
+        )
+    for axis, dim in enumerate(first.dims):
+        labels = [n for n, c in first.coords.items() if c.dims == (dim,) and n in source.coords]
+        # The axis's own coordinate names its entries. Others may measure them, and change.
+        names_entries = [
+            n
+            for n in labels
+            if n == dim or first.coords[n].values.dtype.kind in "Uiu" or is_position(n)
+        ]
+        for name in sorted(names_entries, key=lambda n: n != dim)[:1]:
+            wanted, stored = first.coords[name].values, source.coords[name].values
+            if not np.array_equal(wanted, stored) and np.array_equal(
+                np.sort(wanted), np.unique(stored)
+            ):
+                source = reordered(source, axis, np.argsort(stored)[np.argsort(np.argsort(wanted))])
+    return source
+
+
+def _stacked(each: list[Coordinate]) -> Coordinate | None:
+    """None if their units differ, and are not those of times."""
+    dims, _, attrs = each[0]
+    if all(c.attrs.get("units") == attrs.get("units") for c in each):
+        return Coordinate((AXIS, *dims), np.array([c.values for c in each]), attrs)
+    xarray = require("xarray", "io")
+    datasets = (xarray.Dataset({"t": tuple(c)}) for c in each)
+    times = [xarray.decode_cf(d, decode_timedelta=True)["t"].values for d in datasets]
+    if {t.dtype.kind for t in times} not in ({"M"}, {"m"}, {"O"}):
+        return None
+    attrs = {
+        key: value for key, value in attrs.items() if key not in ("units", "calendar", "dtype")
+    }
+    variable = xarray.Variable((AXIS, *dims), np.array(times), attrs)
+    if variable.dtype == object:  # a calendar that NumPy lacks
+        variable = xarray.coders.CFDatetimeCoder().encode(variable)
+    return coordinate(variable.dims, variable.values, variable.attrs)

@@ -1,7 +1,8 @@
 """A run over a file: in chunks, here or on a cluster, with a journal to resume from."""
 
+from psiac_jax._files.run.checks import checked, sample_of
 from psiac_jax._files.run.chunks import DEFAULT_MEMORY
 from psiac_jax._files.run.loop import Options, Report, stream
 from psiac_jax._files.run.workspace import check_apart
 
-__all__ = ["DEFAULT_MEMORY", "Options", "Report", "check_apart", "stream"]
+__all__ = ["DEFAULT_MEMORY", "Options", "Report", "check_apart", "checked", "sample_of", "stream"]

@@ -1,13 +1,11 @@
 """The same job on Dask distributed. All workers must see the files at the same paths."""
 
 import dataclasses
-import glob
 import threading
 import uuid
 import warnings
 from collections import deque
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,18 +16,15 @@ from psiac_jax._files.run.chunks import Chunks
 from psiac_jax._files.run.job import Job, Result, Slot
 from psiac_jax._files.write import Sink
 
-# Each worker thread keeps its open input, plan and buffers from one chunk of a run to the next.
+# Each worker thread keeps its input's layout, plan and buffers from one chunk of a run to the next.
 _kept = threading.local()
 
 
 class Task:
     """Computes any one chunk. Doing so twice is harmless, so Dask may redo a lost worker's."""
 
-    def __init__(self, job: Job, given: Input, paths: list[Path], chunks: Chunks, sink: Sink):
-        names = [str(path.absolute()) for path in paths]
-        if len(names) == 1 and names[0] != str(Path(given.names[0]).absolute()):
-            names = [f"{glob.escape(names[0][:-1])}[{names[0][-1]}]"]  # a glob with one match
-        self._given = dataclasses.replace(given, names=tuple(names))
+    def __init__(self, job: Job, given: Input, chunks: Chunks, sink: Sink):
+        self._given = dataclasses.replace(given, paths=tuple(p.absolute() for p in given.paths))
         self._job, self._chunks, self._sink, self.run = job, chunks, sink, uuid.uuid4().hex
 
     def __call__(self, chunk: int) -> Result:
@@ -40,7 +35,11 @@ class Task:
                 _kept.field = Field(self._given)
                 _kept.slot = Slot(self._job, _kept.field, self._job.sampling.plan(), self._chunks)
                 _kept.run = self.run
-            result = _kept.slot.compute(*_kept.slot.read(chunk))
+            try:
+                loaded = _kept.slot.read(chunk)
+            finally:  # an open HDF5 file is locked, and would stay so after the run
+                _kept.field.release()
+            result = _kept.slot.compute(*loaded)
         if not self._job.stats:
             self._sink.write(self._chunks.output_box(chunk), result.values)
             result.values.clear()

@@ -13,11 +13,18 @@ import numpy as np
 
 from psiac_jax._arrays import HostArray
 from psiac_jax._files.raw import extent, whole
-from psiac_jax._files.read import Field
+from psiac_jax._files.read import Field, fingerprint
 from psiac_jax._files.run import statistics
 from psiac_jax._files.run.chunks import Chunks, box_shape
 from psiac_jax._files.write import Schema, Variable, safe_names
-from psiac_jax._filters import FORMAT_VERSION, Plan, Sampling, axes_of
+from psiac_jax._filters import (
+    FORMAT_VERSION,
+    Coordinate,
+    Plan,
+    Sampling,
+    axes_of,
+    lasting_attributes,
+)
 
 
 class Result(NamedTuple):
@@ -46,7 +53,8 @@ class Job:
             digest.update(coordinate.values.tobytes())
         for axis in axes_of(self.sampling.filt):
             digest.update(axis.mesh.edges.tobytes())
-        return {"input": field.fingerprint(), "settings": digest.hexdigest()}
+        linked = {"linked files": fingerprint(field.linked)} if field.linked else {}
+        return {"input": fingerprint(field.paths), "settings": digest.hexdigest(), **linked}
 
     def chunk_shape(self, field: Field, plan: Plan, memory: int) -> tuple[int, ...]:
         # Two of each buffer, and room for a decoder's copies, a writer's copy and the moments.
@@ -67,7 +75,15 @@ class Job:
             "psiac_format_version": FORMAT_VERSION,
             "psiac_settings": json.dumps(self.settings()),
         }
-        taken = {*sampling.dims, *sampling.coords, *ours, *attrs, "count", "dims"}
+        taken = {
+            *sampling.dims,
+            *sampling.coords,
+            *ours,
+            *attrs,
+            "count",
+            "dims",
+            "psiac_attributes",
+        }
         names = safe_names([*field.dims, *field.coords], taken)
         kept = [field.dims[axis] for axis in chunks.kept]
         batch = Variable(
@@ -75,14 +91,19 @@ class Job:
             tuple(chunks.batch[axis] for axis in chunks.kept),
             tuple(chunks.shape[axis] for axis in chunks.kept),
             np.dtype(np.int64),
+            {},
         )
         axes = batch.dims + sampling.dims, batch.shape + plan.shape, batch.chunks + plan.shape
         real = np.finfo(self.dtype).dtype
-        variables = {name: Variable(*axes, real if name == "std" else self.dtype) for name in ours}
+        about = lasting_attributes(field.attrs, sampling.derivative)
+        about = {name: about[name] for name in ("units", "long_name") if name in about}
+        variables = {n: Variable(*axes, real if n == "std" else self.dtype, about) for n in ours}
         coords = {
-            names[name]: coordinate._replace(dims=tuple(names[dim] for dim in coordinate.dims))
-            for name, coordinate in field.coords.items()
-            if set(coordinate.dims) <= set(kept)
+            names[name]: Coordinate(
+                tuple(names[dim] for dim in c.dims), c.values, lasting_attributes(c.attrs, 0)
+            )
+            for name, c in field.coords.items()
+            if set(c.dims) <= set(kept)
         }
         variables |= {"count": batch} if self.stats else {}
         return Schema(
@@ -102,7 +123,11 @@ class Slot:
         """Loads a chunk, and finds the members that are neither padding nor non-finite."""
         box = self._chunks.box(chunk)
         real: Any = (*whole(extent(box)), ...)
-        self._field.read(box, self._input[real])
+        try:
+            with np.errstate(over="raise"):
+                self._field.read(box, self._input[real])
+        except FloatingPointError:
+            raise ValueError(self._too_large(f"{self._field.name} has values")) from None
         used = np.zeros(self._chunks.shape, dtype=bool)
         used[real] = np.isfinite(self._input[real]).reshape(*extent(box), -1).all(axis=-1)
         corner = np.array([part.start for part in box], dtype=int)
@@ -113,10 +138,21 @@ class Slot:
         job = self._job
         self._output = self._plan(self._input, out=self._output)
         values: dict[str, jax.Array] = {"filtered": self._output}
+        if np.finfo(job.dtype).bits == 32 and _overflowed(self._output, used):
+            raise ValueError(self._too_large("filtering gives values"))
         if job.stats:
             values = statistics.chunk_moments(self._output, used, job.over, job.stats)
         real: Any = (*whole(extent(self._chunks.output_box(chunk))), ...)
         return Result(chunk, {name: np.asarray(a)[real] for name, a in values.items()}, nonfinite)
+
+    def _too_large(self, what: str) -> str:
+        most = np.finfo(self._job.dtype).max
+        return f"{what} past {most:.2g}, which overflow float32; give --precision float64"
+
+
+@jax.jit
+def _overflowed(y: jax.Array, used: jax.Array) -> jax.Array:
+    return (used & ~jnp.isfinite(y).all(axis=range(used.ndim, y.ndim))).any()
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> HostArray:

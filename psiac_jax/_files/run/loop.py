@@ -12,24 +12,31 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from psiac_jax._diagnosis import Diagnosis, DiagnosisWarning
 from psiac_jax._files.raw import extent
 from psiac_jax._files.read import Axes, Field
 from psiac_jax._files.run import cluster, statistics
+from psiac_jax._files.run.checks import checked
 from psiac_jax._files.run.chunks import DEFAULT_MEMORY, Chunks, parse_memory
 from psiac_jax._files.run.job import Job, Result, Slot
 from psiac_jax._files.run.workspace import Workspace, check_apart
 from psiac_jax._files.write import Sink, check_format
-from psiac_jax._filters import Sampling, spec_of
+from psiac_jax._filters import Sampling
 
 
 @dataclass(frozen=True)
 class Report:
-    """What a run did. `nonfinite` lists the batch indices of members with NaN or infinite input."""
+    """What a run did.
+
+    `nonfinite` lists the batch indices of members with NaN or infinite input. `diagnosis` is that
+    of a sample of the fields, unless the check was skipped.
+    """
 
     shape: tuple[int, ...]
     chunks: int
     resumed_chunks: int
     nonfinite: list[tuple[int, ...]]
+    diagnosis: Diagnosis | None = None
 
 
 @dataclass(frozen=True)
@@ -42,14 +49,23 @@ class Options:
     force: bool = False
     scheduler: str | None = None
     progress: bool | None = None
+    check: bool = True
+    strict: bool = False
+    labels: bool = False
 
 
 def stream(field: Field, sampling: Sampling, output: Path, options: Options) -> Report:
     suffix, memory = check_format(output), parse_memory(options.memory)
     if options.scheduler and suffix != ".zarr":
         raise ValueError("a cluster writes Zarr only: end the output's name in .zarr")
-    check_apart(output, field.paths)
-    job, plan = _job(field, sampling, options), sampling.plan()
+    if options.labels and suffix != ".csv":
+        raise ValueError("--labels is for CSV; the other formats hold the coordinates anyway")
+    check_apart(output, [*field.paths, *field.linked])
+    job = _job(field, sampling, options)
+    diagnosis = checked(field, sampling.filt, options.check, options.strict)
+    for message in diagnosis.messages if diagnosis else ():
+        warnings.warn(message, DiagnosisWarning, stacklevel=3)
+    plan = sampling.plan()
     if 0 in plan.shape:
         raise ValueError("there are no output points")
     with jax.enable_x64(True), Workspace(output, options.force) as work:
@@ -58,6 +74,7 @@ def stream(field: Field, sampling: Sampling, output: Path, options: Options) -> 
         shape = tuple(earlier["chunk_shape"]) if earlier else job.chunk_shape(field, plan, memory)
         chunks = Chunks(field.batch, shape, job.over)
         schema = job.schema(field, plan, chunks)
+        schema.labelled = options.labels
         check_format(output, schema)
         sink = Sink(work.data, suffix, schema)
         try:
@@ -71,12 +88,12 @@ def stream(field: Field, sampling: Sampling, output: Path, options: Options) -> 
                 todo = [chunk for chunk in range(len(chunks)) if chunk not in work.done]
                 with _Collector(job, chunks, sink, work, todo, options.progress) as collector:
                     if options.scheduler and todo:
-                        task = cluster.Task(job, field.given, field.paths, chunks, sink)
+                        task = cluster.Task(job, field.given, chunks, sink)
                         cluster.run(options.scheduler, task, todo, collector.add)
                     else:
                         slots = [Slot(job, field, plan, chunks) for _ in todo[:2]]
                         _overlap(slots, todo, collector.write)
-                if field.fingerprint() != identity["input"]:
+                if job.identity(field) != identity:
                     work.forget()
                     raise ValueError(f"{field.name} changed while it was being read; run again")
                 work.publish(sink.finish())
@@ -89,14 +106,12 @@ def stream(field: Field, sampling: Sampling, output: Path, options: Options) -> 
         work.forget()
     nonfinite = sorted(map(tuple, work.nonfinite))
     _warn_of(nonfinite, field, job)
-    return Report(next(iter(schema.values.values())).shape, len(chunks), resumed, nonfinite)
+    return Report(
+        next(iter(schema.values.values())).shape, len(chunks), resumed, nonfinite, diagnosis
+    )
 
 
 def _job(field: Field, sampling: Sampling, options: Options) -> Job:
-    if field.shape != (wanted := spec_of(sampling.filt).shape):
-        raise ValueError(
-            f"{field.name} has fields of shape {field.shape}, the filter needs {wanted}"
-        )
     if options.precision not in ("float32", "float64"):
         raise ValueError(f"precision must be float32 or float64, got {options.precision!r}")
     dtype, stats = np.dtype(options.precision), tuple(dict.fromkeys(options.stats))

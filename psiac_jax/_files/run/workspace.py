@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ FORMAT_VERSION = 1
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 
-def check_apart(output: Path, inputs: list[Path]) -> None:
+def check_apart(output: Path, inputs: Sequence[Path]) -> None:
     target = output.resolve()
     for path in inputs:
         source = path.resolve()
@@ -75,7 +76,9 @@ class Workspace:
             job = json.loads((self.folder / "job.json").read_bytes())
             if job["format_version"] != FORMAT_VERSION:
                 raise ValueError(f"it has format {job['format_version']}, from a newer release")
-            changed = [key for key, value in identity.items() if job["identity"][key] != value]
+            changed = [
+                key for key, value in identity.items() if job["identity"].get(key, value) != value
+            ]
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise ValueError(
                 f"cannot read the record in {self.folder} ({error}); {restart}"

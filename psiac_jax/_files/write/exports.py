@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import json
 import math
 import shutil
 import zipfile
@@ -14,6 +15,7 @@ from psiac_jax._arrays import HostArray
 from psiac_jax._extras import require
 from psiac_jax._files.raw import RawArray, whole
 from psiac_jax._files.write.schema import Schema
+from psiac_jax._filters import Coordinate
 
 MAX_VTK_ARRAYS = 1024
 _CSV_ROWS = 2**16
@@ -22,6 +24,10 @@ _CSV_ROWS = 2**16
 def _npz(path: Path, arrays: dict[str, RawArray], schema: Schema) -> None:
     small = {name: coordinate.values for name, coordinate in schema.coords.items()} | schema.attrs
     small["dims"] = np.array(next(iter(schema.values.values())).dims, dtype=str)
+    if attrs := {
+        n: dict(v.attrs) for n, v in (schema.coords | schema.variables).items() if v.attrs
+    }:
+        small["psiac_attributes"] = json.dumps(attrs)
     with zipfile.ZipFile(path, "w") as archive:
         # A ZipInfo has a fixed date, which keeps the bytes the same from run to run.
         for name in [*arrays, *small]:
@@ -37,8 +43,15 @@ def _csv(path: Path, arrays: dict[str, RawArray], schema: Schema) -> None:
     """A row for each value: its batch indices, its position, and the variables."""
     dims, shape = next(iter(schema.values.values()))[:2]
     indexed = [dim for dim in dims if dim in schema.batch or dim.startswith("mode")]
-    # A spreadsheet would run a name that starts like a formula.
-    header = [f"'{dim}" if dim[:1] in "=+-@\t\r" else dim for dim in indexed]
+    labels = {
+        n: c for n, c in schema.coords.items() if schema.labelled and n not in schema.positions
+    }
+    names = list(dict.fromkeys([*indexed, *labels]))
+    header, labels = (
+        list(map(_as_text, names)),
+        {n: c._replace(values=_cells(c)) for n, c in labels.items()},
+    )
+    labels |= {name: schema.coords[name] for name in schema.positions}
     with path.open("w", newline="", encoding="utf-8") as file:
         file.write(f"# {_stamp(schema)}\n")
         writer = csv.writer(file, lineterminator="\n")
@@ -47,15 +60,36 @@ def _csv(path: Path, arrays: dict[str, RawArray], schema: Schema) -> None:
         for start in range(0, size, _CSV_ROWS):
             rows = np.arange(start, min(start + _CSV_ROWS, size))
             index = dict(zip(dims, np.unravel_index(rows, shape), strict=True))
-            columns = [index[dim] for dim in indexed]
-            for name in schema.positions:
-                coordinate = schema.coords[name]
-                columns.append(coordinate.values[tuple(index[dim] for dim in coordinate.dims)])
+            found = index | {
+                name: np.broadcast_to(c.values[tuple(index[dim] for dim in c.dims)], rows.shape)
+                for name, c in labels.items()
+            }
+            columns = [found[name] for name in (*names, *schema.positions)]
             for name in schema.values:
                 columns.append(np.empty(rows.size, arrays[name].dtype))
                 flat = arrays[name]._replace(shape=(size,))
                 flat.read((slice(start, start + rows.size),), columns[-1])
             writer.writerows(zip(*(column.tolist() for column in columns), strict=True))
+
+
+def _as_text(text: str) -> str:
+    """A spreadsheet would run text that starts like a formula."""
+    return f"'{text}" if text.startswith(tuple("=+-@\t\r")) else text
+
+
+def _cells(coordinate: Coordinate) -> HostArray:
+    """Numbers as they are, dates in ISO form, and text that stays text."""
+    values = coordinate.values
+    if " since " in str(coordinate.attrs.get("units")):
+        xarray = require("xarray", "io")
+        values = xarray.decode_cf(xarray.Dataset({"t": tuple(coordinate)}))["t"].values
+    if values.dtype.kind == "M":
+        return np.asarray(np.datetime_as_string(values, "auto"))
+    return (
+        values
+        if values.dtype.kind in "biuf"
+        else np.vectorize(lambda v: _as_text(str(v)), "O")(values)
+    )
 
 
 def check_vtk(schema: Schema) -> None:

@@ -1,6 +1,7 @@
 """What an output holds, whatever its format."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ class Variable(NamedTuple):
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     dtype: np.dtype
+    attrs: Mapping[str, Any]
 
 
 @dataclass
@@ -25,6 +27,7 @@ class Schema:
     attrs: dict[str, Any]
     batch: tuple[str, ...]
     positions: tuple[str, ...]
+    labelled: bool = False  # whether a table gives batch coordinates in place of indices
 
     @property
     def values(self) -> dict[str, Variable]:

@@ -18,6 +18,7 @@ from psiac_jax._files.raw import Box, RawArray, whole
 from psiac_jax._files.whole_files import sync
 from psiac_jax._files.write import exports
 from psiac_jax._files.write.schema import Schema
+from psiac_jax._filters import Coordinate
 
 
 class ZarrArray(NamedTuple):
@@ -25,8 +26,10 @@ class ZarrArray(NamedTuple):
     shape: tuple[int, ...]
 
     def write(self, box: Box, values: HostArray) -> None:
-        array = require("zarr", "io").open_array(str(self.path), mode="r+")
-        array.with_config({"write_empty_chunks": True})[box] = values
+        zarr = require("zarr", "io")
+        with zarr.config.set({"array.write_empty_chunks": True}):
+            array = zarr.open_array(str(self.path), mode="r+")
+        array[box] = values
         index = tuple(part.start // size for part, size in zip(box, array.chunks, strict=True))
         sync(self.path / array.metadata.encode_chunk_key(index))
 
@@ -47,7 +50,7 @@ class Sink:
 
     def open(self) -> None:
         self._arrays: dict[str, Any] = {}
-        for name, (_, shape, _, dtype) in self._schema.variables.items():
+        for name, (_, shape, _, dtype, _) in self._schema.variables.items():
             if self._suffix == ".zarr":
                 self._arrays[name] = ZarrArray(self.path / name, shape)
             elif self._suffix in _LAYOUTS:
@@ -96,10 +99,21 @@ def check_format(output: Path, schema: Schema | None = None) -> str:
     return suffix
 
 
-def _storable(values: HostArray) -> HostArray:
+def _storable(coordinate: Coordinate) -> Coordinate:
+    """In a type that HDF5 has. Times become numbers with units, by the CF conventions."""
+    dims, values, attrs = coordinate
+    if values.dtype.kind in "Mm":
+        xarray = require("xarray", "io")
+        coder = (
+            xarray.coders.CFDatetimeCoder
+            if values.dtype.kind == "M"
+            else xarray.coders.CFTimedeltaCoder
+        )
+        encoded = coder().encode(xarray.Variable(dims, values))
+        return Coordinate(dims, encoded.values, attrs | encoded.attrs)
     if values.dtype.kind == "U":
-        return values.astype(require("h5py", "io").string_dtype())
-    return values.astype(np.int8) if values.dtype == bool else values
+        values = values.astype(require("h5py", "io").string_dtype())
+    return Coordinate(dims, values.astype(np.int8) if values.dtype == bool else values, attrs)
 
 
 def _allocate(path: Path, schema: Schema) -> None:
@@ -110,18 +124,32 @@ def _allocate(path: Path, schema: Schema) -> None:
 
 
 def _hdf5(path: Path, schema: Schema) -> None:
+    """Every axis has a dimension scale, without which NetCDF's readers refuse the file."""
     with require("h5py", "io").File(path, "w") as file:
         file.attrs.update(schema.attrs)
         for name, coordinate in schema.coords.items():
-            file[name] = _storable(coordinate.values)
-            file[name].attrs.update(coordinate.attrs)
+            _, file[name], attrs = _storable(coordinate)
+            file[name].attrs.update(attrs)
         for name, variable in schema.variables.items():
-            array = file.create_dataset(name, variable.shape, variable.dtype)
-            for axis, dim in zip(array.dims, variable.dims, strict=True):
+            file.create_dataset(name, variable.shape, variable.dtype).attrs.update(variable.attrs)
+            if labels := schema.labels(variable):
+                file[name].attrs["coordinates"] = labels
+        first, scales = next(iter(schema.values.values())), {}
+        for dim, size in zip(first.dims, first.shape, strict=True):
+            if dim in schema.coords and schema.coords[dim].dims == (dim,):
+                scales[dim] = file[dim]
+                scales[dim].make_scale(dim)
+            else:
+                scales[dim] = file.create_dataset(f"{dim}_" if dim in file else dim, (size,), "f4")
+                scales[dim].make_scale(
+                    f"This is a netCDF dimension but not a netCDF variable.{size:10}"
+                )
+        for name, item in (schema.coords | schema.variables).items():
+            for axis, dim in zip(
+                file[name].dims, item.dims if item.dims != (name,) else (), strict=False
+            ):
                 axis.label = dim
-                if dim in schema.coords:
-                    file[dim].make_scale(dim)
-                    axis.attach_scale(file[dim])
+                axis.attach_scale(scales[dim])
     _allocate(path, schema)
 
 
@@ -130,11 +158,12 @@ def _netcdf(path: Path, schema: Schema) -> None:
         file.attrs.update(schema.attrs)
         first = next(iter(schema.values.values()))
         file.dimensions = dict(zip(first.dims, first.shape, strict=True))
-        for name, (dims, values, attrs) in schema.coords.items():
-            stored = _storable(values)
+        for name, coordinate in schema.coords.items():
+            dims, stored, attrs = _storable(coordinate)
             file.create_variable(name, dims, stored.dtype, stored).attrs.update(attrs)
         for name, variable in schema.variables.items():
             array = file.create_variable(name, variable.dims, variable.dtype)
+            array.attrs.update(variable.attrs)
             if labels := schema.labels(variable):
                 array.attrs["coordinates"] = labels
     _allocate(path, schema)
@@ -154,7 +183,7 @@ def _zarr(path: Path, schema: Schema) -> None:
             dtype=variable.dtype,
             compressors=None,  # floats hardly compress, and trying costs more than filtering
             dimension_names=variable.dims,
-            attributes={"coordinates": schema.labels(variable)},
+            attributes={**variable.attrs, "coordinates": schema.labels(variable)},
         )
     for folder, _, names in os.walk(path):
         for name in names:

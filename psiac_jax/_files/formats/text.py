@@ -1,13 +1,18 @@
 """Tables of numbers, as solvers, spreadsheets and people save them."""
 
+import bz2
 import codecs
+import gzip
+import lzma
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from psiac_jax._arrays import HostArray
+from psiac_jax._files.source import Refusal
 
 # Fortran drops the exponent's letter when the exponent has three digits: 1.0-100.
 _NUMBER = re.compile(
@@ -18,13 +23,20 @@ _NUMBER = re.compile(
 _MEANT_AS_DATA = re.compile(r"[-+]?[.,]?\d(?!D?[a-z]{2})|#|(n/?a|null|none|\?|-)$", re.IGNORECASE)
 # A spreadsheet's #N/A or #DIV/0! is a missing value, not the start of a comment.
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]{3,}[!?]).*|(?:^|(?<=[\s\"]))(?:[!%]|//).*")
+_BLANK = ' \t\f,;|"'
 _PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""})
-_ROW_LABELS = {"", "i", "id", "index", "cell", "element", "elem", "row"}
+PACKED: dict[bytes, Callable[[bytes], bytes]] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh9": bz2.decompress,
+    b"\xfd7zXZ": lzma.decompress,
+}
 
 
 class Table(NamedTuple):
     values: HostArray  # (rows, columns)
     lines: list[int]  # the line of each row
+    names: list[str]  # of the columns, in lower case, if a header or a comment gives them
+    comments: dict[int, str]  # the lines that hold nothing else
 
 
 class _Row(NamedTuple):
@@ -34,13 +46,17 @@ class _Row(NamedTuple):
 
 def read_table(path: Path, columns: int | None = None, decimal: str | None = None) -> Table:
     """`columns` is what a row should hold, if known, unless the file has one number a line."""
+    content = path.read_bytes()
+    for mark, unpack in PACKED.items():
+        if content.startswith(mark):
+            content = unpack(content)
     try:
-        return _parse(_decode(path.read_bytes()), columns, decimal)
+        return _parse(decode(content), columns, decimal)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise Refusal(f"{path}: {error}") from None
 
 
-def _decode(content: bytes) -> str:
+def decode(content: bytes) -> str:
     encoding = "utf-8"
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -55,15 +71,15 @@ def _decode(content: bytes) -> str:
     text = re.sub("\r\n?", "\n", text).translate(_PLAIN)
     if control := re.search("[\x00-\x08]", text):
         line = text.count("\n", 0, control.start()) + 1
-        raise ValueError(
-            f"line {line} holds binary data; the file is damaged, or in no known format"
-        )
+        raise ValueError(f"line {line} holds binary data, in no format that psiac reads")
     return text
 
 
 def _parse(text: str, columns: int | None, decimal: str | None) -> Table:
-    lines = [(n, _COMMENT.sub("", line)) for n, line in enumerate(text.split("\n"), 1)]
-    lines = [(n, line) for n, line in lines if line.strip(' \t\f,;|"')]
+    whole = dict(enumerate(text.split("\n"), 1))
+    lines = [(n, _COMMENT.sub("", line)) for n, line in whole.items()]
+    comments = {n: whole[n] for n, line in lines if line != whole[n] and not line.strip(_BLANK)}
+    lines = [(n, line) for n, line in lines if line.strip(_BLANK)]
     numeric = [(n, line) for n, line in lines if _is_numeric(line)]
     separator, comma = _dialect(numeric or lines[-1:], columns, decimal)
     rows = [_Row(n, _split(line, separator, comma)) for n, line in lines]
@@ -76,6 +92,7 @@ def _parse(text: str, columns: int | None, decimal: str | None) -> Table:
         raise ValueError(
             "it has no line of numbers" + (f"; see line {rows[0].line}" if rows else "")
         )
+    comments |= {row.line: whole[row.line] for row in rows[:first]}
     header, rows = rows[first - 1].fields if first else [], rows[first:]
     if len(rows) > 1 and rows[0].fields == ["", *map(str, range(len(rows[1].fields) - 1))]:
         header, rows = rows[0].fields, rows[1:]
@@ -90,8 +107,33 @@ def _parse(text: str, columns: int | None, decimal: str | None) -> Table:
             )
     if rows[-1].line == text.count("\n") + 1:
         _check_last_number(rows)
-    table = _without_labels(np.array(values), rows, header, columns)
-    return Table(_in_named_order(table, header), [row.line for row in rows])
+    width = len(rows[0].fields)
+    fractional = len(rows) > 2 and any("." in field for field in rows[1].fields)
+    if fractional and width > 1 and rows[0].fields == [str(i) for i in range(width)]:
+        raise ValueError(
+            f"line {rows[0].line} is ambiguous: it may be column numbers or data; start it with # "
+            "if it is a header, or write its numbers with a decimal point"
+        )
+    above = [comments[n] for n in sorted(comments, reverse=True) if n < rows[0].line]
+    return Table(
+        np.array(values), [row.line for row in rows], _names(header, above, width), comments
+    )
+
+
+def _names(header: list[str], above: list[str], width: int) -> list[str]:
+    """From the header, or else the nearest line above the data that has a word for each column."""
+
+    def bare(text: str) -> str:  # without units in brackets, and numbering such as 2:x
+        return re.sub(r"\[.*?\]=?|\(.*?\)|\b\d+:", " ", text).strip().lower()
+
+    if len(header) == width:
+        return [re.sub(r"[\s-]+", "_", bare(name)) or name for name in header]
+    for line in above:
+        words = re.findall(r"[^\s,;|\"'#%!/]+", re.split(r"[:=]", bare(line))[-1])
+        if len(words) == width and all(re.fullmatch(r"[^\W\d][\w^.-]*", word) for word in words):
+            return words
+    # R and pandas write no name above their row numbers.
+    return ["", *map(bare, header)] if len(header) == width - 1 > 1 else []
 
 
 def _is_numeric(line: str) -> bool:
@@ -163,10 +205,14 @@ def _is_damaged(fields: list[str], width: int | None) -> bool:
 
 def _values(row: _Row, hint: str = "") -> list[float]:
     values = []
-    for field in row.fields:
+    for column, field in enumerate(row.fields, 1):
         match = _NUMBER.fullmatch(field)
         if match is None or (match["bare"] and "." not in field):
-            cause = f"{field[:40]!r} is not a number" if field else "a value is missing"
+            cause = (
+                f"{field[:40]!r} is not a number"
+                if field
+                else f"a value is missing in column {column}"
+            )
             if "**" in field:
                 cause = "**** marks a value too wide for its Fortran format; write the file again"
             raise ValueError(f"line {row.line}: {cause}{hint}")
@@ -193,45 +239,3 @@ def _check_last_number(rows: list[_Row]) -> None:
             f"line {rows[-1].line} ends in {last[0]!r}, shorter than every other number, so the "
             "file seems cut short; if it is whole, end it with a line break"
         )
-
-
-def _without_labels(
-    values: HostArray, rows: list[_Row], header: list[str], columns: int | None
-) -> HostArray:
-    """Drops a first column that numbers the rows, and refuses labels that might be data."""
-    count, width = values.shape
-    if width == 1 or count < 3:
-        return values
-    fractional = any("." in field for field in rows[1].fields)
-    if fractional and rows[0].fields == [str(i) for i in range(width)]:
-        raise ValueError(
-            f"line {rows[0].line} is ambiguous: it may be column numbers or data; start it with # "
-            "if it is a header, or write its numbers with a decimal point"
-        )
-    label = header[0].lower() if len(header) == width else None
-    if label == "x" and columns != width:
-        raise ValueError(
-            f"line {rows[0].line} starts with a position x; keep the coefficients alone"
-        )
-    counting = all(row.fields[0] == str(int(values[0, 0] == 1) + i) for i, row in enumerate(rows))
-    if counting and (label in _ROW_LABELS or columns == width - 1):
-        return values[:, 1:]
-    if counting and fractional and columns is None:
-        raise ValueError(
-            f"line {rows[0].line} is ambiguous: the first column may number the cells or be data; "
-            "give --degree to settle it"
-        )
-    return values
-
-
-def _in_named_order(values: HostArray, header: list[str]) -> HostArray:
-    """Columns headed c2, c0, c1, or y, x, are put in the order that their names imply."""
-    names = [name.lower() for name in header[-values.shape[1] :]]
-    if len(set(names)) != values.shape[1]:
-        return values
-    if set(names) <= set("xyz"):
-        return values[:, np.argsort(names)]
-    parts = [re.split(r"(\d+)", name) for name in names]
-    if all(len(part) == 3 and part[::2] == parts[0][::2] for part in parts):
-        return values[:, np.argsort([int(part[1]) for part in parts])]
-    return values

@@ -1,0 +1,87 @@
+"""What a file holds, and how it is likely to be read."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from psiac_exact.internal import MAX_DG_DEGREE
+from psiac_jax._arrays import HostArray
+from psiac_jax._diagnosis import likely_reading
+from psiac_jax._files import Field, Input, Request, open_catalogue, sample_of
+
+_MOST_LISTED = 40
+
+
+def describe_file(path: Path, request: Request) -> Iterator[str]:
+    with contextlib.ExitStack() as stack:
+        kind, entries = open_catalogue(path, request, stack)
+        yield f"{path}: {kind}"
+        for name, entry in list(entries.items())[:_MOST_LISTED]:
+            dims = entry.dims or [None] * len(entry.shape)
+            axes = [
+                f"{dim}: {n}" if dim else str(n) for dim, n in zip(dims, entry.shape, strict=False)
+            ]
+            yield f"  {name or 'one array'} ({', '.join(axes)})"
+        if len(entries) > _MOST_LISTED:
+            yield f"  and {len(entries) - _MOST_LISTED} more"
+    try:
+        field = Field(Input((path,), False, request))
+    except ValueError as error:
+        if "flat list" not in str(error):
+            yield f"no reading yet: {error}"
+            return
+        field = Field(Input((path,), False, request._replace(modes=(1,))))
+    with field:
+        yield from _as_stated(field)
+        yield from field.doubts
+        if len(field.facts) == 1 and not field.settings:
+            yield _as_it_fits(field)
+
+
+def _as_stated(field: Field) -> Iterator[str]:
+    count = len(field.facts)
+    batch = "".join(
+        f", {size} along {dim}" for dim, size in zip(field.dims, field.batch, strict=True)
+    )
+    yield f"by default: {field.name}, {field.dtype.name}, {math.prod(field.batch)} field(s){batch}"
+    for i, facts in enumerate(field.facts):
+        parts = [f"{field.shape[i]} cells of degree {field.shape[count + i] - 1}"]
+        if facts.edges is not None:
+            parts.append(f"on [{facts.edges[0]:g}, {facts.edges[-1]:g}]")
+        elif facts.positions is not None:
+            parts.append(
+                f"with positions from {facts.positions.min():g} to {facts.positions.max():g}"
+            )
+        parts += [f"{facts.basis.name} basis"] if facts.basis else []
+        parts += (
+            [] if facts.periodic is None else ["periodic" if facts.periodic else "not periodic"]
+        )
+        yield f"  {'xyz'[i]}: {', '.join(parts)}"
+
+
+def _as_it_fits(field: Field) -> str:
+    sample = sample_of(field)
+    raw, layouts = sample.values[:4, :1024], dict[str, HostArray]()
+    if 1 < raw.shape[2] <= MAX_DG_DEGREE + 1 and raw.shape[1] > 2:
+        layouts[f"--degree {raw.shape[2] - 1}"] = raw
+    elif raw.shape[2] == 1:
+        for modes in range(2, min(MAX_DG_DEGREE + 1, raw.shape[1] // 4) + 1):
+            if field.shape[0] % modes == 0:
+                layouts[f"--degree {modes - 1}"] = raw[:, : raw.shape[1] // modes * modes].reshape(
+                    len(raw), -1, modes
+                )
+    for cell, mode, values in sample.other_axes():
+        layouts[f"--cell-axis {field.axis_name(cell)} --mode-axis {field.axis_name(mode)}"] = (
+            values[None]
+        )
+    fits = [(about, *likely_reading(values, sample.eps)) for about, values in layouts.items()]
+    best = min(fits, key=lambda fit: np.sum(fit[2]), default=None)
+    if best is None or best[2].jump > 0.1:
+        return "in no 1D reading do the cells fit together: it may be 2D, 3D, degree 0 or unsorted"
+    return (
+        f"likely reading: {best[0]} {best[1]}; jumps are then {best[2].jump:.1g} of the change over"
+        " a cell"
+    )

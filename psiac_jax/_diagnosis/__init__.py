@@ -1,0 +1,19 @@
+"""Whether data fits what was assumed of it, and whether filtering harms it. All on the host.
+
+A DG field is nearly continuous, and a sound filter changes it by about its own jumps. Both are
+tested on lines: the 1D fields along each axis.
+"""
+
+from psiac_jax._diagnosis.readings import likely_reading
+from psiac_jax._diagnosis.report import Diagnosis, DiagnosisWarning, diagnose
+from psiac_jax._diagnosis.sample import Sample, bounded_sample, whole_sample
+
+__all__ = [
+    "Diagnosis",
+    "DiagnosisWarning",
+    "Sample",
+    "bounded_sample",
+    "diagnose",
+    "likely_reading",
+    "whole_sample",
+]

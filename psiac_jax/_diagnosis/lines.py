@@ -1,0 +1,75 @@
+"""One-dimensional fields in Legendre coefficients, and how well their cells fit together."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from psiac_jax._arrays import HostArray
+
+
+class Lines:
+    """`modes` is (..., cells, degree+1). Edge i lies between cell i and the next, or the first.
+
+    `joined` marks the edges at which the field should be nearly continuous. Differences up to
+    `noise` are put down to rounding.
+    """
+
+    def __init__(self, modes: HostArray, widths: HostArray, joined: HostArray, eps: float):
+        self.modes, self.widths, self.joined = modes, widths, joined
+        self.degree = modes.shape[-1] - 1
+        self.noise = 64 * eps * np.abs(modes).max(axis=(-2, -1))[..., None] + 1e-300
+        self._n = np.arange(self.degree + 1)
+
+    @cached_property
+    def ends(self) -> tuple[HostArray, HostArray]:
+        return self.modes @ (-1.0) ** self._n, self.modes @ np.ones(self.degree + 1)
+
+    @cached_property
+    def jumps(self) -> HostArray:
+        return self._beyond_noise(following(self.ends[0]) - self.ends[1])
+
+    @cached_property
+    def kinks(self) -> HostArray:
+        """The jumps of the slope, scaled to the size of the jumps that would go with them."""
+        if not self.degree:
+            return self.jumps
+        slopes = self._n * (self._n + 1) / (self.degree * (self.degree + 1))
+        left, right = (
+            self.modes @ (slopes * sign) / self.widths for sign in (-((-1.0) ** self._n), 1)
+        )
+        narrower = np.minimum(self.widths, following(self.widths))
+        return self._beyond_noise((following(left) - right) * narrower)
+
+    @cached_property
+    def ranges(self) -> HostArray:
+        """Of the values within each cell."""
+        values = legvander(np.linspace(-1, 1, min(self.degree + 1, 5)), self.degree)
+        return np.ptp(np.tensordot(values, self.modes, (1, -1)), axis=0)
+
+    @cached_property
+    def variation(self) -> HostArray:
+        """At each edge: the change of the field over one cell there."""
+        return ((self.ranges + following(self.ranges)) / 2 + self.jumps) * self.joined
+
+    def errors(self) -> HostArray:
+        """DG's own error in each cell: its larger jump, or the first mode that it lacks.
+
+        That mode follows from how the last one changes, and is all that a continuous field shows.
+        """
+        top = self.modes[..., -1] / self.widths**self.degree
+        slope = abs(following(top) - top) * self.joined * 2 / (self.widths + following(self.widths))
+        lacking = np.maximum(slope, preceding(slope)) * self.widths ** (self.degree + 1)
+        jumps = np.maximum(self.jumps, preceding(self.jumps))
+        return np.maximum(jumps, lacking / (4 * self.degree + 2))
+
+    def _beyond_noise(self, difference: HostArray) -> HostArray:
+        return np.maximum(np.abs(difference) - self.noise, 0) * self.joined
+
+
+def following(values: HostArray) -> HostArray:
+    return np.roll(values, -1, axis=-1)
+
+
+def preceding(values: HostArray) -> HostArray:
+    return np.roll(values, 1, axis=-1)

@@ -1,0 +1,185 @@
+"""Whether the numbers fit their stated basis, degree and order, and which reading fits better."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from psiac_exact import Basis
+from psiac_exact.internal import MAX_DG_DEGREE, PHYSICAL
+from psiac_jax._arrays import HostArray
+from psiac_jax._diagnosis.lines import Lines, following, preceding
+from psiac_jax._geometry import midpoints
+from psiac_jax._weights import in_legendre
+
+# A description, and lines of raw numbers, (lines, cells, modes).
+Layout = tuple[str, HostArray]
+
+# In order of preference, since some are the same at low degrees.
+_NAMES = (
+    "legendre",
+    "gauss",
+    "lobatto",
+    "orthonormal",
+    "equispaced",
+    "bernstein",
+    "monomial",
+    "chebyshev",
+)
+# Another reading is named if its mismatch is this many times smaller, and below this share.
+_BETTER, _BETTER_LAYOUT, _FITS = 4, 8, 0.06
+# With no better reading, jumps that make up this share of all change are reported.
+ROUGH = 0.2
+# So is this mismatch, unless a jump or too large a change is.
+POOR = 0.35
+
+
+class Mismatch(NamedTuple):
+    """The typical jump and kink, over the variation beside them."""
+
+    jump: float
+    kink: float
+
+    def beats(self, other: "Mismatch", factor: float = _BETTER) -> bool:
+        pairs = list(zip(self, other, strict=True))
+        better = any(theirs > max(factor * mine, 1e-7) for mine, theirs in pairs)
+        no_worse = all(mine <= 1.5 * theirs + 1e-9 for mine, theirs in pairs)
+        return better and no_worse and self.jump < _FITS
+
+
+def mismatch(lines: Lines, quantile: float = 0.5) -> Mismatch:
+    """A quantile that is weighted towards where the field varies, so flat tails do not count."""
+    variation = lines.variation
+    weights = np.sqrt(variation / (variation.max(axis=-1, keepdims=True) + 1e3 * lines.noise))
+    defects = [lines.jumps, lines.kinks]
+    if not lines.degree:  # all change lies in the jumps, so neighbouring ones are compared
+        steps = (following(lines.ends[0]) - lines.ends[0]) * lines.joined
+        defects = [np.abs(steps - preceding(steps)) / 2] * 2
+
+    def typical(values: HostArray) -> float:
+        order = np.argsort(values, axis=None)
+        sums = np.cumsum(weights.ravel()[order])
+        return float(values.ravel()[order[np.searchsorted(sums, sums[-1] * quantile)]])
+
+    return Mismatch(*(typical(defect / (variation + lines.noise)) for defect in defects))
+
+
+def better_basis(raw: HostArray, stated: Lines, eps: float) -> str | None:
+    """The option that names a basis in which these lines fit together far better."""
+    option, found = _best_basis(raw, stated.widths, stated.joined, eps)
+    return option if found.beats(mismatch(stated)) else None
+
+
+def better_layout(layouts: Iterator[Layout], stated: Lines, eps: float) -> str | None:
+    best, advice = mismatch(stated), None
+    for about, raw in layouts if best.jump > 0.004 or best.kink > 0.1 else ():
+        option, found = likely_reading(raw, eps)
+        if found.kink > 0.5:  # a zigzag can be continuous
+            continue
+        # Longer cells vary more, which must not pass for a better fit.
+        longer = max(raw.shape[-1] / (stated.degree + 1), 1)
+        found = Mismatch(found.jump * longer, found.kink * longer**2)
+        if found.beats(best, _BETTER_LAYOUT) and (
+            stated.degree or found.beats(_as_samples(raw, eps))
+        ):
+            best, advice = found, f"{about}, with {option}"
+    return advice
+
+
+def _as_samples(raw: HostArray, eps: float) -> Mismatch:
+    """Smooth data of degree 0 fits any degree, as equally spaced values."""
+    cells, modes = raw.shape[-2:]
+    inverse = np.linalg.inv(legvander(midpoints(modes), modes - 1)).T
+    return mismatch(Lines(_real(raw) @ inverse, np.ones(cells), np.arange(cells) < cells - 1, eps))
+
+
+def _real(raw: HostArray) -> HostArray:
+    return np.nan_to_num(raw.real, posinf=0, neginf=0)
+
+
+def likely_reading(raw: HostArray, eps: float) -> tuple[str, Mismatch]:
+    """The best basis for lines of raw numbers on a uniform mesh, and how well it fits."""
+    raw, cells = _real(raw), raw.shape[-2]
+    # Not the median, since a wrong cut may fit at every second edge.
+    return _best_basis(raw, np.ones(cells), np.arange(cells) < cells - 1, eps, 0.7)
+
+
+def rearranged(raw: HostArray) -> Iterator[Layout]:
+    """Other ways to cut the same numbers into cells."""
+    lines, cells, modes = raw.shape
+    flat = raw.reshape(lines, -1)
+    if modes > 1:
+        yield "with the cells in reverse order", raw[:, ::-1]
+        yield (
+            "as stored mode after mode, so transposed",
+            flat.reshape(lines, modes, cells).swapaxes(1, 2),
+        )
+    if modes > 2:
+        yield "without the first number of each cell, which may be its position", raw[..., 1:]
+        yield "without the last number of each cell", raw[..., :-1]
+    for other in range(2, min(MAX_DG_DEGREE + 1, flat.shape[1] // 6) + 1):
+        if other != modes:
+            usable = flat[:, : flat.shape[1] // other * other]
+            yield f"as --degree {other - 1}", usable.reshape(lines, -1, other)
+
+
+def roughness(lines: Lines) -> tuple[HostArray, HostArray]:
+    """For each line, the sum of its jumps but for the largest fifth, and its whole variation."""
+    jumps = np.sort(lines.jumps, axis=-1)
+    return jumps[..., : jumps.shape[-1] - int(lines.joined.sum()) // 5].sum(
+        -1
+    ), lines.variation.sum(-1)
+
+
+def fits_in_another_order(lines: Lines) -> bool:
+    """Whether most cells end with a value that some other cell starts with."""
+    starts, stops = (end.reshape(-1, end.shape[-1])[0] for end in lines.ends)
+    starts = np.sort(starts)
+    if starts.size < 8:
+        return False
+    after = np.clip(np.searchsorted(starts, stops), 1, starts.size - 1)
+    nearest = np.minimum(abs(starts[after] - stops), abs(starts[after - 1] - stops))
+    return bool(np.median(nearest) < 0.1 * np.median(starts[after] - starts[after - 1]))
+
+
+def _best_basis(
+    raw: HostArray, widths: HostArray, joined: HostArray, eps: float, quantile: float = 0.5
+) -> tuple[str, Mismatch]:
+    best = None
+    for option, convert in _bases(raw.shape[-1] - 1, widths):
+        found = mismatch(Lines(convert(raw), widths, joined, eps), quantile)
+        if best is None or sum(found) < 0.9 * sum(best[1]):
+            best = option, found
+    assert best is not None
+    return best
+
+
+def _bases(
+    degree: int, widths: HostArray
+) -> Iterator[tuple[str, Callable[[HostArray], HostArray]]]:
+    even = np.ptp(widths) <= 1e-6 * widths.max()
+    for option, matrix in _matrices(degree).items():
+        if option.endswith("orthonormal"):
+            if even:
+                option += f" (or {PHYSICAL}, which differs by a constant factor)"
+            else:
+                factors = widths[:, None] ** -0.5
+                yield f"--basis {PHYSICAL}", lambda raw, m=matrix, f=factors: raw @ m * f  # type: ignore[misc]
+        yield option, functools.partial(_times, matrix)
+
+
+def _times(matrix: HostArray, raw: HostArray) -> HostArray:
+    return raw @ matrix
+
+
+@functools.cache
+def _matrices(degree: int) -> dict[str, HostArray]:
+    names = _NAMES if degree else _NAMES[:1]
+    found = {f"--basis {name}": in_legendre(Basis(name), degree) for name in names}
+    if degree > 1:  # finite-element codes store the ends first
+        nodes = np.linspace(-1, 1, degree + 1)[[0, degree, *range(1, degree)]]
+        option = f"--basis-nodes {','.join(f'{node:.16g}' for node in nodes)}"
+        found[option] = found["--basis equispaced"][[0, degree, *range(1, degree)]]
+    return found

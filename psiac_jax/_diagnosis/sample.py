@@ -1,0 +1,80 @@
+"""The part of an array of fields that is looked at."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from psiac_exact.internal import MAX_DG_DEGREE
+from psiac_jax._arrays import HostArray
+
+# Reads a box of the array (batch axes..., cells..., modes...).
+Reader = Callable[[tuple[slice, ...]], HostArray]
+
+_MOST_FIELDS, _MOST_NUMBERS = 24, 2**18
+
+
+@dataclass
+class Sample:
+    values: HostArray  # (fields, cells..., modes...)
+    cells: list[HostArray]  # which ones, on each axis
+    members: list[tuple[int, ...]]  # each field's batch index
+    eps: float  # of the type that the data was stored in
+    shape: tuple[int, ...]  # of the whole array, which `read` reads
+    read: Reader
+
+    def other_axes(self) -> Iterator[tuple[int, int, HostArray]]:
+        """(cell axis, mode axis, (cells, modes)), for each other choice of those two axes."""
+        rank = len(self.shape)
+        for cell, mode in itertools.permutations(range(rank), 2):
+            fits = self.shape[cell] >= 4 and 1 < self.shape[mode] <= MAX_DG_DEGREE + 1
+            if fits and (cell, mode) != (rank - 2, rank - 1):
+                box = [
+                    slice(0, min(n, 128) if i in (cell, mode) else 1)
+                    for i, n in enumerate(self.shape)
+                ]
+                values = np.moveaxis(self.read(tuple(box)), (cell, mode), (-2, -1))
+                yield cell, mode, values.reshape(values.shape[-2:])
+
+
+def whole_sample(u: HostArray, axes: int, eps: float) -> Sample:
+    batch, field = u.shape[: u.ndim - 2 * axes], u.shape[u.ndim - 2 * axes :]
+    cells = [np.arange(count) for count in field[:axes]]
+    return Sample(
+        u.reshape(-1, *field), cells, list(np.ndindex(batch)), eps, u.shape, u.__getitem__
+    )
+
+
+def bounded_sample(read: Reader, shape: tuple[int, ...], axes: int, eps: float) -> Sample:
+    """Fields from first to last. Of a huge one, blocks of cells from end to end of each axis."""
+    batch, field = shape[: -2 * axes], shape[-2 * axes :]
+    total, size = math.prod(batch), math.prod(field)
+    # A large input can afford more.
+    budget = min(max(_MOST_NUMBERS, total * size // 1000), 8 * _MOST_NUMBERS)
+    count = min(max(budget // size, 2), total, _MOST_FIELDS)
+    # Steps of the golden ratio fall in time with no axis of the batch.
+    places = np.linspace(0, total - 1, count) + np.arange(count) * 0.618 % 1 * (total // count - 1)
+    numbers = np.unique(np.minimum(places, total - 1).astype(int))
+    members = [tuple(map(int, np.unravel_index(number, batch))) for number in numbers]
+    most = int((2 * budget / math.prod(field[axes:])) ** (1 / axes))
+    runs = [_runs(n, n if size <= 2 * budget else max(most, 48)) for n in field[:axes]]
+
+    def blocks(box: tuple[slice, ...], axis: int) -> HostArray:
+        if axis == axes:
+            values = read((*box, *(slice(0, modes) for modes in field[axes:])))
+            return values.reshape(values.shape[len(batch) :])
+        return np.concatenate([blocks((*box, run), axis + 1) for run in runs[axis]], axis)
+
+    values = np.stack([blocks(tuple(slice(i, i + 1) for i in member), 0) for member in members])
+    cells = [np.r_[tuple(parts)] for parts in runs]
+    return Sample(values, cells, members, eps, shape, read)
+
+
+def _runs(cells: int, most: int) -> list[slice]:
+    if cells <= most:
+        return [slice(0, cells)]
+    count = min(max(most // 32, 2), 16)
+    starts = np.linspace(0, cells - most // count, count).astype(int).tolist()
+    return [slice(start, start + most // count) for start in starts]

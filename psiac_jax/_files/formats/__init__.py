@@ -1,0 +1,1 @@
+"""General file formats. Each module lists a file's arrays, and opens one as a `Source`."""

@@ -1,0 +1,138 @@
+"""NetCDF of every version, as the netCDF4 library reads it."""
+
+import contextlib
+import math
+import threading
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psiac_jax._arrays import HostArray
+from psiac_jax._extras import require
+from psiac_jax._files.formats import labels
+from psiac_jax._files.raw import Box
+from psiac_jax._files.source import Catalogue, Entry, Refusal, Source, is_numeric
+from psiac_jax._filters import Coordinate
+
+_ONE_AT_A_TIME = threading.RLock()  # the C library is not thread-safe
+
+
+def catalogue(path: Path, stack: contextlib.ExitStack) -> Catalogue:
+    # It warns of variables of types that it skips, which hold no field.
+    with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):
+        root = require("netCDF4", "io").Dataset(path, auto_complex=True)
+        stack.callback(_close, root)
+        if root.data_model.startswith("NETCDF3") and (size := path.stat().st_size) < _least_size(
+            root
+        ):
+            # The library would read zeros there.
+            raise Refusal(
+                f"{path} is damaged: it is cut short at byte {size} of {_least_size(root)}"
+            )
+        entries = {}
+        for group in _groups(root):
+            variables = group.variables
+            named = [
+                f"{_attr(v, 'coordinates')} {_attr(v, 'bounds')}"
+                for v in (group, *variables.values())
+            ]
+            for name, variable in variables.items():
+                if _is_plain(variable) and is_numeric(variable.dtype):
+                    key = f"{group.path}/{name}".lstrip("/")
+                    minor = name in variable.dimensions or name in " ".join(named).split()
+                    opener = partial(_source, f"{path}:{key}", root, variable)
+                    entries[key] = Entry(variable.shape, opener, minor, variable.dimensions)
+        return entries
+
+
+def _close(root: Any) -> None:
+    with _ONE_AT_A_TIME:
+        root.close()
+
+
+def _groups(group: Any) -> Iterator[Any]:
+    yield group
+    for child in group.groups.values():
+        yield from _groups(child)
+
+
+def _attr(item: Any, name: str) -> str:
+    return str(item.getncattr(name)) if name in item.ncattrs() else ""
+
+
+def _is_plain(variable: Any) -> bool:
+    return variable.dtype is str or type(variable.datatype).__name__ != "VLType"
+
+
+def _source(name: str, root: Any, variable: Any) -> Source:
+    def read(box: Box, out: HostArray) -> None:
+        with _ONE_AT_A_TIME:
+            values = variable[box]
+        out[...] = np.ma.getdata(values)
+        if np.ma.is_masked(values):
+            out[values.mask] = np.nan
+
+    with _ONE_AT_A_TIME:
+        chunks = variable.chunking()
+        source = Source(
+            name, variable.shape, variable.dtype, read, variable.dimensions[: len(variable.shape)]
+        )
+        source.chunks = tuple(chunks) if isinstance(chunks, list) else None
+        source.attrs = labels.attributes(variable.__dict__)
+        source.settings = _attr(root, "psiac_settings") or None
+        group = variable.group()
+        listed = f"{_attr(variable, 'coordinates')} {_attr(group, 'coordinates')}".split()
+        scalars = [n for n, v in group.variables.items() if not v.shape and n in ("t", "time")]
+        for label in dict.fromkeys([*variable.dimensions, *listed, *scalars]):
+            found = _visible(group, label)
+            if found is not None and found is not variable and _is_plain(found):
+                coordinate = _coordinate(found)
+                if set(coordinate.dims) <= set(source.dims) and (
+                    coordinate.dims or label not in source.dims
+                ):
+                    source.coords[label.rpartition("/")[2]] = coordinate
+    return source
+
+
+def _visible(group: Any, name: str) -> Any:
+    """A variable of this group or of one above it."""
+    while group is not None:
+        with contextlib.suppress(IndexError, KeyError):
+            if hasattr(found := group[name], "shape"):
+                return found
+        group = group.parent
+    return None
+
+
+def _coordinate(variable: Any) -> Coordinate:
+    values = variable[...]
+    if np.asarray(values).dtype == "S1" and np.ndim(values):
+        values = require("netCDF4", "io").chartostring(np.ma.filled(values, b""))
+    return labels.coordinate(variable.dimensions[: np.ndim(values)], values, variable.__dict__)
+
+
+def _least_size(root: Any) -> int:
+    """Of a classic file with this header: its fields and values are padded to four bytes."""
+    count = 8 if root.data_model.endswith("DATA") else 4
+    offset = 4 if root.data_model.endswith("CLASSIC") else 8
+
+    def field(value: Any) -> int:
+        size = (
+            len(value.encode("latin-1", "replace"))
+            if isinstance(value, str)
+            else np.asarray(value).nbytes
+        )
+        return count + size + -size % 4
+
+    def attributes(item: Any) -> int:
+        return 4 + count + sum(field(k) + 4 + field(v) for k, v in item.__dict__.items())
+
+    total = 12 + 3 * count + attributes(root) + sum(field(name) + count for name in root.dimensions)
+    for name, variable in root.variables.items():
+        total += field(name) + count * (variable.ndim + 2) + attributes(variable) + 4 + offset
+        total += math.prod(variable.shape) * variable.dtype.itemsize
+    return total

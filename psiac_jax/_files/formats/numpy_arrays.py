@@ -1,0 +1,107 @@
+""".npy and .npz."""
+
+import functools
+import json
+import math
+import zipfile
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from psiac_jax._arrays import HostArray
+from psiac_jax._files.formats import labels
+from psiac_jax._files.raw import Box, RawArray
+from psiac_jax._files.source import Catalogue, Entry, Refusal, Source, is_numeric, reversed_axes
+
+MAGIC = b"\x93NUMPY"
+
+
+def npy_catalogue(path: Path, var: str | None) -> Catalogue:
+    """Repeated `np.save` calls on one file leave several arrays: 0, 1, ..., and `all`."""
+    sources: list[Source] = []
+    with path.open("rb") as file:
+        size = path.stat().st_size
+        while not sources or file.peek(6)[:1] == MAGIC[:1]:
+            (shape, fortran, dtype), offset = _header(file), file.tell()
+            end = offset + math.prod(shape) * dtype.itemsize
+            if is_numeric(dtype) and size < end:
+                raise Refusal(f"{path} is cut short at byte {size}: its shape {shape} needs {end}")
+            raw = RawArray(path, offset, shape[::-1] if fortran else shape, dtype)
+            source = Source(str(path), raw.shape, dtype, raw.read)
+            sources.append(reversed_axes(source) if fortran else source)
+            file.seek(end if is_numeric(dtype) else size)
+    first = sources[0]
+    if len(sources) == 1:
+        return {"": Entry(first.shape, lambda: first)}
+    entries = {
+        str(i): Entry(s.shape, functools.partial(sources.__getitem__, i), i > 0)
+        for i, s in enumerate(sources)
+    }
+    if alike := all(source.shape == first.shape for source in sources):
+        entries["all"] = Entry((len(sources), *first.shape), lambda: _stacked(sources), True)
+    if var is None:
+        cure = "--var all for all of them, or " * alike + "--var 0, --var 1 and so on for one"
+        first.doubts = (
+            f"{path} holds {len(sources)} arrays, and only the first is read; give {cure}",
+        )
+    return entries
+
+
+def _stacked(sources: list[Source]) -> Source:
+    def read(box: Box, out: HostArray) -> None:
+        for source, part in zip(sources[box[0]], out, strict=True):
+            source.read(box[1:], part)
+
+    dtype = np.result_type(*{source.dtype for source in sources})
+    return Source(sources[0].name, (len(sources), *sources[0].shape), dtype, read)
+
+
+def npz_catalogue(path: Path) -> Catalogue:
+    with zipfile.ZipFile(path) as archive:
+        members = [name for name in archive.namelist() if name.endswith(".npy")]
+        if not members:
+            raise Refusal(f"{path} is a zip file without arrays; save a spreadsheet as CSV")
+        headers = {name[:-4]: _header(archive.open(name)) for name in members}
+
+    def load(name: str) -> HostArray:
+        with zipfile.ZipFile(path) as archive:
+            return np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
+
+    def source(name: str) -> Source:
+        shape, _, dtype = headers[name]
+        loaded = functools.cache(functools.partial(load, name))
+
+        def read(box: Box, out: HostArray) -> None:
+            out[...] = loaded()[box]
+
+        found = Source(f"{path}:{name}", shape, dtype, read)
+        if {"psiac_settings", "dims"} <= headers.keys() and len(
+            dims := load("dims").tolist()
+        ) == len(shape):
+            found.settings, found.dims = str(load("psiac_settings")), tuple(dims)
+            attrs = (
+                json.loads(str(load("psiac_attributes"))) if "psiac_attributes" in headers else {}
+            )
+            found.attrs = attrs.get(name, {})
+            cells = [dim for dim in dims if dim.startswith("cell")]
+            for label, dim in [*zip(dims, dims, strict=True), *zip("xyz", cells, strict=False)]:
+                if label in headers and len(headers[label][0]) == 1:
+                    found.coords[label] = labels.coordinate(
+                        (dim,), load(label), attrs.get(label, {})
+                    )
+        return found
+
+    return {
+        name: Entry(
+            shape, functools.partial(source, name), "psiac_settings" in headers and name in "xyz"
+        )
+        for name, (shape, _, dtype) in headers.items()
+        if is_numeric(dtype)
+    }
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)

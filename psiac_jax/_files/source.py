@@ -1,0 +1,151 @@
+"""One array in one file, whatever the format, and what the file says of it."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from psiac_exact import Basis
+from psiac_jax._arrays import HostArray
+from psiac_jax._files.raw import Box, extent, whole
+from psiac_jax._filters import Coordinate
+
+
+class Refusal(ValueError):
+    """Names the file and the cause already, so it is passed on as it is."""
+
+
+class Request(NamedTuple):
+    """What the user has said about an input's content."""
+
+    var: str | None = None
+    modes: tuple[int, ...] | None = None
+    decimal: str | None = None
+
+
+@dataclass
+class AxisFacts:
+    """What a file says of one axis of its mesh. None where it is silent."""
+
+    edges: HostArray | None = None
+    basis: Basis | None = None
+    periodic: bool | None = None
+    positions: HostArray | None = None  # (cells, any number): some points of each cell
+
+
+@dataclass
+class Source:
+    """`read(box, out)` fills `out`, of any floating type and strides. Missing values are NaN."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[Box, HostArray], None]
+    dims: tuple[str | None, ...] = ()
+    coords: dict[str, Coordinate] = field(default_factory=dict)
+    attrs: dict[str, Any] = field(default_factory=dict)
+    chunks: tuple[int, ...] | None = None
+    fortran: bool = False
+    lines: list[int] | None = None  # of each row, if the file is text
+    parsed: bool = False  # whether opening it took reading all of it
+    settings: str | None = None  # as JSON, if psiac wrote the file
+    facts: tuple[AxisFacts, ...] = ()
+    linked: tuple[Path, ...] = ()  # other files that hold some of its data
+    doubts: tuple[str, ...] = ()  # for the user to hear
+    siblings: "Catalogue" = field(default_factory=dict)
+
+    def load(self) -> HostArray:
+        """All of it, in its own floating type."""
+        single = self.dtype.kind == "f" and self.dtype.itemsize == 4
+        values = np.empty(self.shape, "f4" if single else np.promote_types(self.dtype, float))
+        self.read(whole(self.shape), values)
+        return values
+
+
+class Entry(NamedTuple):
+    """An array that a file offers. A `minor` one is a coordinate, or lies in a struct or link."""
+
+    shape: tuple[int, ...]
+    open: Callable[[], Source]
+    minor: bool = False
+    dims: tuple[str | None, ...] = ()
+
+
+Catalogue: TypeAlias = Mapping[str, Entry]
+
+_POSITION_NAMES = {"x", "y", "z", "xx", "yy", "grid", "mesh", "coords", "coordinates", "nodes"}
+
+
+def choose(path: Path, entries: Catalogue, var: str | None) -> Entry:
+    """`var`, or else the only candidate: vectors count only if there is nothing with more axes."""
+    listing = ", ".join(f"{name} {entry.shape}" for name, entry in entries.items()) or "none"
+    if list(entries) == [""]:
+        return entries[""]
+    if var is not None:
+        for name in var.lstrip("/"), var.replace(".", "/"):
+            if name in entries:
+                return entries[name]
+        raise Refusal(f"{path} has no numeric array {var!r}; its arrays are: {listing}")
+    rank = {name: min(sum(n > 1 for n in entry.shape), 2) for name, entry in entries.items()}
+    best = [name for name in entries if rank[name] == max(rank.values())]
+    major = [name for name in best if not entries[name].minor]
+    if len(major) == 1 and major[0].rpartition("/")[2].lower() not in _POSITION_NAMES:
+        best = major
+    if len(best) != 1:
+        raise Refusal(f"{path}: choose an array with --var; its arrays are: {listing}")
+    return entries[best[0]]
+
+
+def in_memory(name: str, array: HostArray, **about: Any) -> Source:
+    def read(box: Box, out: HostArray) -> None:
+        out[...] = array[box]
+
+    return Source(name, array.shape, array.dtype, read, parsed=True, **about)
+
+
+def transposed(source: Source, order: Sequence[int]) -> Source:
+    back = np.argsort(order)
+
+    def read(box: Box, out: HostArray) -> None:
+        source.read(tuple(box[axis] for axis in back), out.transpose(back))
+
+    def moved(values: Any) -> Any:
+        return values and tuple(values[axis] for axis in order)
+
+    shape, dims, chunks = map(moved, (source.shape, source.dims, source.chunks))
+    return dataclasses.replace(source, shape=shape, dims=dims, chunks=chunks, read=read)
+
+
+def reversed_axes(source: Source) -> Source:
+    """A column-major array that was opened as a row-major one."""
+    return dataclasses.replace(transposed(source, range(len(source.shape))[::-1]), fortran=True)
+
+
+def reordered(source: Source, axis: int, order: HostArray) -> Source:
+    """Entry i along the axis is the stored entry `order[i]`."""
+
+    def read(box: Box, out: HostArray) -> None:
+        wanted = order[box[axis]]
+        places = np.argsort(wanted)
+        for run in np.split(places, np.flatnonzero(np.diff(wanted[places]) > 1) + 1):
+            part = (
+                *box[:axis],
+                slice(int(wanted[run[0]]), int(wanted[run[-1]]) + 1),
+                *box[axis + 1 :],
+            )
+            source.read(part, values := np.empty(extent(part), out.dtype))
+            np.moveaxis(out, axis, 0)[run] = np.moveaxis(values, axis, 0)
+
+    dim = source.dims[axis]
+    coords = {
+        name: c._replace(values=c.values.take(order, c.dims.index(dim))) if dim in c.dims else c
+        for name, c in source.coords.items()
+    }
+    return dataclasses.replace(source, read=read, coords=coords)
+
+
+def is_numeric(dtype: Any) -> bool:
+    return getattr(dtype, "kind", "O") in "iufc"
