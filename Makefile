@@ -1,16 +1,19 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
+NATIVE := psiac_jax/_engine/native
+SOURCES := $(wildcard $(NATIVE)/*.h $(NATIVE)/*.cc)
+KERNELS := $(NATIVE)/psiac_kernels.bin
 TESTS = -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 # Packages are installed uncompiled, which halves the set-up, so their bytecode must be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest test-newest lint bench wheel
+.PHONY: demo test test-oldest test-newest test-sanitized lint bench wheel
 
 demo: .venv/plot.installed
 	$(BIN)/psiac demo
 
-test: .venv/dev.installed
+test: .venv/dev.installed $(KERNELS)
 	$(BIN)/pytest $(TESTS)
 
 # Each in an environment of its own: the lower bounds of pyproject.toml, and the latest releases.
@@ -25,18 +28,30 @@ test-newest:
 	.venv/newest/bin/pip install -q --no-compile -U --upgrade-strategy eager -e ".[test]"
 	.venv/newest/bin/pytest $(TESTS)
 
+# Warnings are errors here. Python itself is not sanitized, so the runtime is loaded ahead of it.
+test-sanitized: .venv/dev.installed
+	$(BIN)/python $(NATIVE)/build.py .venv/sanitized.bin --strict --sanitize
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0 PSIAC_BACKEND=native \
+	$(BIN)/pytest -q -s tests/engine/test_native.py --kernels .venv/sanitized.bin $(ARGS)
+
 lint: .venv/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(SOURCES)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: .venv/dev.installed
+bench: .venv/dev.installed $(KERNELS)
 	$(BIN)/pytest -q benchmarks $(ARGS)
 
 wheel: .venv/dev.installed
 	rm -rf dist
 	$(BIN)/pip wheel -q --no-deps -w dist .
+
+# Installing builds them. This is for edits since, and may fail where there is no compiler.
+$(KERNELS): $(SOURCES) | .venv/dev.installed
+	-$(BIN)/python $(NATIVE)/build.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -95,3 +95,29 @@ def csr_matrix(windows, cells):
     matrix = scipy.sparse.csr_array((weights, columns.ravel(), starts), (groups * q, cells * modes))
     matrix.eliminate_zeros()
     return matrix
+
+
+@numba.njit(parallel=True, fastmath=True)
+def _numba_planes(u, weights, out):
+    """A field is turned to (mode, cell) once, and each point sums one mode at a time."""
+    for field in numba.prange(len(u)):
+        planes, total = np.empty((4, u.shape[1])), np.empty(u.shape[1] - 10)
+        for cell in range(u.shape[1]):
+            for m in range(4):
+                planes[m, cell] = u[field, cell, m]
+        for point in range(6):
+            total.fill(0)
+            for m in range(4):
+                plane, taps = planes[m], weights[m, point]
+                for cell in range(len(total)):
+                    value = total[cell]
+                    for w in range(11):
+                        value += taps[w] * plane[numba.uint64(cell + w)]
+                    total[cell] = value
+            for cell in range(len(total)):
+                out[field, numba.uint64(cell + 5), point] = total[cell]
+
+
+def numba_planes(stencil, u, out):
+    _numba_planes(u, stencil.weights.transpose(1, 2, 0).copy(), out)
+    return mend_ends(stencil, u, out)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from psiac_jax._cli.timing import interleaved
+from psiac_jax._engine import backend
 
 jax.config.update("jax_enable_x64", True)
 LINES = []
@@ -18,7 +19,7 @@ def pytest_addoption(parser):
 
 def pytest_terminal_summary(terminalreporter, config):
     if not config.option.small:
-        terminalreporter.section(f"ratios, JAX {jax.__version__}")
+        terminalreporter.section(f"ratios, JAX {jax.__version__}, backend {backend()}")
         for line in LINES:
             terminalreporter.line(line)
 

@@ -10,7 +10,7 @@ BARS = {
     "floor": "floor, reused output",
     "ours": "psiac, out=",
     "numba": "Numba, reused output",
-    "fresh_floor": "floor, fresh output",
+    "jax": "psiac without its native kernels, out=",
     "fresh": "psiac, fresh output",
     "blas": "NumPy and BLAS, fresh output",
 }
@@ -33,8 +33,7 @@ sweep = {
     if "sweep" in name
 }
 right.barh(list(sweep), list(sweep.values()), color="#0072B2")
-right.axvline(3, color="0.4", linestyle=":")
-right.set(title="Other sizes", xlabel="cost per byte / the headline's (the target is 3)")
+right.set(title="Other sizes", xlabel="cost per byte / the headline's")
 for ax in left, right:
     ax.invert_yaxis()
     ax.margins(x=0.12)

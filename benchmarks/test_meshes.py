@@ -37,23 +37,22 @@ def test_nonuniform_plan(fields, cells, data, size, race, report):
     columns = np.asarray(u).reshape(len(u), -1).T.copy().squeeze()
     np.testing.assert_allclose(plan(u).ravel(), (matrix @ columns).T.ravel(), atol=1e-12)
     t = race(9, ours=reusing(plan, u), fresh=lambda: plan(u), csr=lambda: matrix @ columns)
-    report("with out=: speed / SciPy CSR", t["csr"] / t["ours"], at_least=1)
-    report("fresh output: speed / SciPy CSR", t["csr"] / t["fresh"], at_least=1)
+    report("with out=: speed / SciPy CSR", t["csr"] / t["ours"], at_least=1.5)
+    report("fresh output: speed / SciPy CSR", t["csr"] / t["fresh"], at_least=1.5)
 
 
-@pytest.mark.parametrize(("axes", "cells", "degree"), [(2, 256, 3), (3, 64, 2)])
-def test_tensor_grid(axes, cells, degree, data, size, race, report):
+@pytest.mark.parametrize(("fields", "axes", "cells", "degree"), [(16, 2, 256, 3), (2, 3, 64, 2)])
+def test_tensor_grid(fields, axes, cells, degree, data, size, race, report):
     """degree + 1 Gauss points a cell along each axis."""
     filt, nodes = ps.Filter(ps.Mesh.uniform(0, 1, size(cells, 11)), degree), leggauss(degree + 1)[0]
     u, plan = (
-        data(*[filt.mesh.cells] * axes, *[degree + 1] * axes),
+        data(size(fields, 1), *[filt.mesh.cells] * axes, *[degree + 1] * axes),
         ps.TensorFilter(*[filt] * axes).on_cells(nodes),
     )
     cell = (0, 5, -1)[:axes]
     point = [filt.mesh.points(nodes)[i, 0] for i in cell]
     np.testing.assert_allclose(
-        plan(u)[(*cell, *[0] * axes)], ps.TensorFilter(*[filt] * axes)(u, point), atol=1e-10
+        plan(u)[:, *cell, *[0] * axes], ps.TensorFilter(*[filt] * axes)(u, point), atol=1e-10
     )
-    rows = u.reshape(filt.mesh.cells, -1, (degree + 1) ** axes)
-    t = race(ours=reusing(plan, u), floor=reusing(floor, rows, jnp.zeros_like(rows)))
-    report("time / floor", t["ours"] / t["floor"], at_most=5)
+    t = race(ours=reusing(plan, u), floor=reusing(floor, u, jnp.zeros_like(u)))
+    report("time / floor", t["ours"] / t["floor"], at_most=1 + 2 * axes)

@@ -12,7 +12,8 @@ from numpy.polynomial.legendre import leggauss
 import psiac_exact
 import psiac_jax as ps
 from psiac_jax import _weights, dg
-from psiac_jax._cli.timing import floor, fresh_floor, reusing
+from psiac_jax._cli.timing import floor, reusing
+from psiac_jax._engine import using
 from psiac_jax._filters import axes_of
 from psiac_jax._geometry.location import locate
 from psiac_jax._paper.numerical import left_values
@@ -28,6 +29,11 @@ def same(a, b, tolerance=1e-12):
     assert np.abs(np.asarray(a) - np.asarray(b)).max() < tolerance
 
 
+def on_jax(call):
+    with using("jax"):
+        return call()
+
+
 def test_headline(data, size, race, report):
     u = data(size(4096, 8), size(1024, 28), 4)
     plan, host = cubic(u.shape[1]).on_cells(NODES), np.array(u)
@@ -35,32 +41,52 @@ def test_headline(data, size, race, report):
     ours = reusing(plan, u)
     same(ours(), baselines.numba_stencil(stencil, host, out))
     same(ours(), baselines.blas_stencil(stencil, host))
+    same(ours(), baselines.numba_planes(stencil, host, out))
+    inside = jax.jit(lambda u, out: plan(u), donate_argnames="out", keep_unused=True)
+    single, fallback = reusing(plan, u.astype("f4")), reusing(plan, u)
+    same(ours(), single(), 1e-4)
+    same(ours(), on_jax(fallback))
     t = race(
-        rest=0.15,
+        rest=0.1,
         ours=ours,
         floor=reusing(floor, u, jnp.zeros(out.shape)),
+        jitted=reusing(inside, u, jnp.zeros(out.shape)),
+        float32=single,
         numba=lambda: baselines.numba_stencil(stencil, host, out),
+        numba_planes=lambda: baselines.numba_planes(stencil, host, out),
         fresh=lambda: plan(u),
-        fresh_floor=lambda: fresh_floor(u, 6),
         blas=lambda: baselines.blas_stencil(stencil, host),
+        jax=lambda: on_jax(fallback),
     )
-    report("time / floor", t["ours"] / t["floor"], at_most=2)
-    report("speed / Numba", t["numba"] / t["ours"], at_least=1.5)
-    report("fresh output: time / fresh floor", t["fresh"] / t["fresh_floor"], at_most=1.5)
-    report("fresh output: speed / NumPy and BLAS", t["blas"] / t["fresh"], at_least=2)
+    report("time / floor", t["ours"] / t["floor"], at_most=1.2)
+    report("inside a jit: time / floor", t["jitted"] / t["floor"], at_most=1.2)
+    report("time / the faster Numba", t["ours"] / min(t["numba"], t["numba_planes"]), at_most=0.6)
+    report("float32 / float64", t["float32"] / t["ours"], at_most=0.6)
+    report("fresh output: time / floor", t["fresh"] / t["floor"], at_most=2.2)
+    report("fresh output: speed / NumPy and BLAS", t["blas"] / t["fresh"])
+    report("JAX forms: time / floor", t["jax"] / t["floor"])
 
 
-def test_scattered_points(data, size, race, report):
-    u, x = data(size(256, 2), size(1024, 28), 4), np.asarray(data(size(65_536, 200)))
+@pytest.mark.parametrize(
+    ("fields", "cells", "points"),
+    [
+        (1, 1024, 65_536),
+        (16, 1024, 65_536),
+        (1024, 1024, 16_384),
+        (1, 10**6, 65_536),
+        (16, 10**5, 16_384),
+    ],
+)
+def test_scattered_points(fields, cells, points, data, size, race, report):
+    u, x = data(size(fields, 2), size(cells, 28), 4), np.asarray(data(size(points, 200)))
     filt = cubic(u.shape[1])
     matrix = baselines.csr_matrix(
         _weights.windows_at(axes_of(filt)[0].weights, locate(filt.mesh, x), 0), u.shape[1]
     )
-    plan, columns = filt.at(x), np.asarray(u).reshape(len(u), -1).T.copy()
+    plan, columns = filt.at(x), np.asarray(u).reshape(len(u), -1).T.copy().squeeze()
     same(plan(u), (matrix @ columns).T)
-    t = race(7, ours=lambda: plan(u), reusing=reusing(plan, u), csr=lambda: matrix @ columns)
+    t = race(7, ours=lambda: plan(u), csr=lambda: matrix @ columns)
     report("speed / SciPy CSR", t["csr"] / t["ours"], at_least=2.5)
-    report("with out=: speed / SciPy CSR", t["csr"] / t["reusing"])
 
 
 def test_the_papers_case(data, size, race, report):
@@ -111,8 +137,8 @@ def test_inside_a_scan(data, size, race, report):
         on_cells=scanned(sampled),
         rk4=scanned(lambda u: dg.rk4_step(rate, u, 0.0, 1e-5)),
     )
-    report("project: time / RK4 step", t["project"] / t["rk4"], at_most=0.5)
-    report("on_cells: time / RK4 step", t["on_cells"] / t["rk4"], at_most=0.5)
+    report("project: time / RK4 step", t["project"] / t["rk4"], at_most=0.25)
+    report("on_cells: time / RK4 step", t["on_cells"] / t["rk4"], at_most=0.25)
 
 
 @pytest.mark.parametrize("kind", ["on_cells", "at"])

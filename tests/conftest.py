@@ -12,6 +12,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from psiac_jax._cli import main
+from psiac_jax._engine.native import library
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile(
@@ -32,8 +33,13 @@ def private_cache():
         yield
 
 
+def pytest_addoption(parser):
+    parser.addoption("--kernels", type=Path, help="another build of the native kernels to test")
+
+
 def pytest_configure(config):
     """Compilation is most of the tests' time, so workers, their children and runs share it."""
+    library.PATH = (config.option.kernels or library.PATH).resolve()
     folder = Path(__file__).parents[1] / ".pytest_cache" / "jax"
     for name, value in {
         "jax_compilation_cache_dir": str(folder),

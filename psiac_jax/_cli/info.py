@@ -1,4 +1,4 @@
-"""Show a file's arrays and how it would be read; or the version, devices, precision and cache."""
+"""Show a file's arrays and likely reading; or the version, devices, backend and cache."""
 
 import argparse
 import contextlib
@@ -11,7 +11,7 @@ import jax
 from psiac_exact.internal import cache_folder
 from psiac_jax import __version__
 from psiac_jax._cli.contents import describe_file
-from psiac_jax._cli.summary import printable
+from psiac_jax._cli.summary import described_backend, printable
 from psiac_jax._files import Request
 
 
@@ -39,5 +39,6 @@ def run(options: argparse.Namespace) -> None:
     print(
         f"devices    {', '.join(f'{d.platform}:{d.id} ({d.device_kind})' for d in jax.devices())}"
     )
+    print(f"backend    {described_backend()}")
     print(f"precision  float64 on the command line; in Python, {in_python}")
     print(f"cache      {folder} ({len(sizes)} entries, {sum(sizes) / 1e6:.1f} MB)")

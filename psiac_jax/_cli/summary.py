@@ -3,7 +3,10 @@
 import math
 from collections.abc import Iterator
 
+import jax
+
 from psiac_jax._diagnosis import Diagnosis
+from psiac_jax._engine import backend
 from psiac_jax._files import Field
 from psiac_jax._filters import AnyFilter, axes_of
 
@@ -32,6 +35,11 @@ def summary(field: Field, filt: AnyFilter, diagnosis: Diagnosis | None) -> Itera
             f"  in the fields checked, the largest change is {diagnosis.change:.2g} and the largest"
             f" jump between cells {diagnosis.jumps:.2g}"
         )
+
+
+def described_backend(name: str | None = None) -> str:
+    name = name or (backend() if jax.default_backend() == "cpu" else "jax")
+    return name if name == "jax" else f"native ({name})"
 
 
 def printable(text: str) -> str:

@@ -1,5 +1,6 @@
 """Timing that is fair on a busy machine, and the memory floor that filters are timed against."""
 
+import math
 import statistics
 import time
 from collections.abc import Callable
@@ -42,19 +43,23 @@ def reusing(function: Callable[..., jax.Array], u: Any, out: Any = None) -> Call
 
 
 def floor(u: jax.Array, out: jax.Array) -> jax.Array:
-    """One pass that reads u, (..., modes), and writes a donated array of out's size, (..., q)."""
-    return _donating_floor(u, out, out.shape[-1])
+    """One pass that reads u and writes the donated `out`, which differs in its last few axes."""
+    return _donating_floor(u, out, out.shape)
 
 
-@partial(jax.jit, static_argnames="q")
-def fresh_floor(u: jax.Array, q: int) -> jax.Array:
+@partial(jax.jit, static_argnames="shape")
+def fresh_floor(u: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    if shape == u.shape:
+        return 2 * u
+    cells = next(i for i in range(u.ndim) if u.shape[i] != shape[i])
+    u, q = u.reshape(*shape[:cells], -1), math.prod(shape[cells:])
     # Memory moves in lines of 64 bytes, so one number in every 32 brings in all of u. Summing every
     # number would time XLA's arithmetic instead, and make the floor slower than it is.
     step = 32 // u.dtype.itemsize
     picks = [u[..., i : i + 1] for i in range(0, u.shape[-1], step)]
-    return sum(picks[1:], picks[0]) * jnp.arange(q, dtype=u.dtype)
+    return (sum(picks[1:], picks[0]) * jnp.arange(q, dtype=u.dtype)).reshape(shape)
 
 
-@partial(jax.jit, static_argnames="q", donate_argnames="out", keep_unused=True)
-def _donating_floor(u: jax.Array, out: jax.Array, q: int) -> jax.Array:
-    return fresh_floor(u, q)
+@partial(jax.jit, static_argnames="shape", donate_argnames="out", keep_unused=True)
+def _donating_floor(u: jax.Array, out: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    return fresh_floor(u, shape)

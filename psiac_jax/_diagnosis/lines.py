@@ -18,7 +18,7 @@ class Lines:
     def __init__(self, modes: HostArray, widths: HostArray, joined: HostArray, eps: float):
         self.modes, self.widths, self.joined = modes, widths, joined
         self.degree = modes.shape[-1] - 1
-        self.noise = 64 * eps * np.abs(modes).max(axis=(-2, -1))[..., None] + 1e-300
+        self.noise = max(32 * eps, 1e-12) * np.abs(modes).max(axis=(-2, -1))[..., None] + 1e-300
         self._n = np.arange(self.degree + 1)
 
     @cached_property

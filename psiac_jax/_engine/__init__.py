@@ -1,7 +1,20 @@
 """Running operators, under every JAX transformation. It knows no mesh and no kernel."""
 
 from psiac_jax._engine.entry import run
+from psiac_jax._engine.native import available_backends, backend, using
 from psiac_jax._engine.operators import horner, take
 from psiac_jax._engine.programs import AxisByAxis, OneAxis, Program, Scattered, in_precision
 
-__all__ = ["AxisByAxis", "OneAxis", "Program", "Scattered", "horner", "in_precision", "run", "take"]
+__all__ = [
+    "AxisByAxis",
+    "OneAxis",
+    "Program",
+    "Scattered",
+    "available_backends",
+    "backend",
+    "horner",
+    "in_precision",
+    "run",
+    "take",
+    "using",
+]

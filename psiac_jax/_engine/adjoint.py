@@ -2,12 +2,11 @@
 
 from collections import defaultdict
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from psiac_jax._arrays import HostArray
-from psiac_jax._engine.operators import Horner, Patch, Stencil
+from psiac_jax._engine.operators import Operator, Patch, Stencil
 
 # Patches are dense, so those of many nearby splits must not grow into one.
 _LONGEST_PATCH = 64
@@ -15,23 +14,29 @@ _LONGEST_PATCH = 64
 _WIDEST = 256
 
 
-def has_transposed_stencil(stencil: Stencil) -> bool:
-    return all(p.spread is None and len(p.weights) <= _WIDEST for p in stencil.patches)
+def has_transposed_stencil(operator: Operator) -> bool:
+    return isinstance(operator, Stencil) and all(
+        p.spread is None and len(p.weights) <= _WIDEST for p in operator.patches
+    )
 
 
 def transposed(stencil: Stencil, cells: int) -> Stencil:
     """Another stencil. The weights may be traced: where each block goes is static."""
     _, modes, q = stencil.weights.shape
     mirrored = stencil.weights[::-1].swapaxes(1, 2)
+    factors = stencil.factors and (
+        stencil.factors[0][::-1],
+        stencil.factors[1][::-1].swapaxes(1, 2),
+    )
     if not stencil.patches:
-        return Stencil(mirrored, ())
+        return Stencil(mirrored, (), factors)
     blocks = [patch.weights.swapaxes(1, 2).reshape(-1, modes, q) for patch in stencil.patches]
     pool = jnp.concatenate([stencil.weights, *blocks, jnp.zeros((1, modes, q), mirrored.dtype)])
     patches = []
     for (back, shape, table), starts in _transposed_runs(stencil, cells).items():
         numbers = np.frombuffer(table, np.int32).reshape(shape)
         patches.append(Patch(pool[numbers].transpose(0, 3, 1, 2), tuple(starts), back))
-    return Stencil(mirrored, tuple(patches))
+    return Stencil(mirrored, tuple(patches), factors)
 
 
 def _transposed_runs(stencil: Stencil, cells: int) -> dict[tuple, list[int]]:
@@ -68,24 +73,3 @@ def _links(stencil: Stencil, cells: int) -> tuple[HostArray, HostArray]:
         count += read.size
     table = np.concatenate([np.reshape(link, (3, -1)) for link in links], axis=1)
     return special, table[:, np.argsort(table[0], kind="stable")]
-
-
-def piece_moments(operator: Horner, g: jax.Array, cells: int) -> jax.Array:
-    """The transpose of Horner's rule: sums of g t^p on each piece, as (..., cells, outputs).
-
-    One scatter of whole rows for a block of fields; JAX's own is one for each power (2.5x).
-    """
-    shape, batch = operator.coefficients.outputs(cells), g.shape[:-1]
-    ones = jnp.ones_like(operator.t)
-    powers = jnp.cumprod(jnp.stack([ones] + [operator.t] * (operator.order - 1), axis=1), axis=1)
-
-    def one_field(values: jax.Array) -> jax.Array:
-        rows = jnp.zeros((shape[0] * shape[1] // operator.order, operator.order), g.dtype)
-        return rows.at[operator.piece].add(values[:, None] * powers, wrap_negative_indices=False)
-
-    known = not any(map(jax.export.is_symbolic_dim, g.shape))
-    block = 2**19 // powers.size if known else 1
-    sums = jax.lax.map(
-        one_field, g.reshape(-1, g.shape[-1]), batch_size=block if block > 1 else None
-    )
-    return sums.reshape(batch + shape)

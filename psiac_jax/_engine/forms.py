@@ -1,4 +1,6 @@
-"""The tuned forms of the operators. Tests hold each of them to `operator.reference`.
+"""The operators in JAX: for accelerators, for exports, and for CPUs without the native kernels.
+
+ Tests hold each of them to `operator.reference`.
 
 XLA's CPU backend runs a fused loop on all cores only when that loop writes a whole buffer; updates
 of part of one are serial. So the bulk of every operator is one fused sum of products, with no
@@ -13,7 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from psiac_jax._engine.operators import Horner, Operator, Patch, Stencil, Windows, horner, take
+from psiac_jax._engine.operators import (
+    Horner,
+    LineOperator,
+    Moments,
+    Patch,
+    Scatter,
+    Stencil,
+    Windows,
+    take,
+)
 
 # Compile time grows with the terms of an unrolled sum, by about 10 ms each.
 _MOST_TERMS = 160
@@ -21,17 +32,18 @@ _MOST_TERMS = 160
 _SCRATCH_SHARE, _SCRATCH_FLOOR = 0.06, 2**16
 
 
-def for_platform(operator: Operator, u: Array) -> Array:
+def for_platform(operator: LineOperator, u: Array) -> Array:
     if any(map(jax.export.is_symbolic_dim, u.shape)):  # blocks need known sizes
         return flat(operator, u)
     return lax.platform_dependent(operator, u, cpu=blocked, default=flat)
 
 
-def flat(operator: Operator, u: Array) -> Array:
+def flat(operator: LineOperator, u: Array) -> Array:
     """For accelerators: every axis is left as it is, and only very wide stencils loop."""
     if isinstance(operator, Horner):
-        coefficients = operator.by_piece(flat(operator.coefficients, u))
-        return horner(coefficients, operator.piece, operator.t)
+        return operator.values(flat(operator.coefficients, u))
+    if isinstance(operator, Scatter | Moments):
+        return operator.reference(u)
     if isinstance(operator, Windows):
         return _gathered(operator, u) if _terms(operator) <= _MOST_TERMS else operator.reference(u)
     if reach := len(operator.weights) // 2:
@@ -53,15 +65,22 @@ def patched(y: Array, u: Array, patches: Sequence[Patch]) -> Array:
     return y
 
 
-def blocked(operator: Operator, u: Array) -> Array:
+def blocked(operator: LineOperator, u: Array) -> Array:
     """For CPUs."""
     fields = u.reshape(-1, *u.shape[-2:])
     if isinstance(operator, Horner):
         y = _blocked_horner(operator, fields)
     elif isinstance(operator, Windows):
         y = _blocked_windows(operator, fields)
-    else:
+    elif isinstance(operator, Stencil):
         y = _blocked_stencil(operator, fields)
+    else:
+        terms = (
+            operator.weights.size
+            if isinstance(operator, Scatter)
+            else operator.t.size * operator.order
+        )
+        y = _in_blocks(operator.reference, fields, terms)
     return y.reshape(u.shape[:-2] + y.shape[1:])
 
 
@@ -103,8 +122,7 @@ def _blocked_stencil(stencil: Stencil, u: Array) -> Array:
 
 def _blocked_horner(operator: Horner, u: Array) -> Array:
     def evaluate(block: Array) -> Array:
-        coefficients = operator.by_piece(_blocked_stencil(operator.coefficients, block))
-        return horner(coefficients, operator.piece, operator.t)
+        return operator.values(_blocked_stencil(operator.coefficients, block))
 
     scratch = math.prod(operator.coefficients.outputs(u.shape[1]))
     return _in_blocks(evaluate, u, scratch)

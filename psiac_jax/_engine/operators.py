@@ -1,8 +1,10 @@
 """The linear maps that the engine runs, as data, each with the reference form that defines it.
 
-Every operator takes u of shape (..., cells, modes).
+Every operator but a `Product` takes u of shape (..., cells, modes).
 """
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
@@ -24,7 +26,8 @@ class Windows:
 
     reads: AnyArray  # (n, width)
     weights: AnyArray  # (n, width, modes, q)
-    # If group i is cell i's, the farthest that any group reads from its own cell.
+    # If group i is cell i's, the farthest that any group reads from its own cell. Each then reads
+    # neighbouring cells from left to right, and repeats the last with zero weights.
     reach: int = field(default=-1, metadata=STATIC)
 
     def outputs(self, cells: int) -> tuple[int, ...]:
@@ -75,6 +78,8 @@ class Stencil:
 
     weights: AnyArray  # (width, modes, q)
     patches: tuple[Patch, ...]
+    # `weights` again, as the convolution of taps (n,) with a core (width - n + 1, modes, q).
+    factors: tuple[AnyArray, AnyArray] | None = None
 
     def outputs(self, cells: int) -> tuple[int, ...]:
         return cells, self.weights.shape[2]
@@ -105,12 +110,89 @@ class Horner:
         *batch, cells, size = per_cell.shape
         return per_cell.reshape(*batch, cells * size // self.order, self.order)
 
+    def values(self, per_cell: jax.Array) -> jax.Array:
+        return horner(self.by_piece(per_cell), self.piece, self.t)
+
     def reference(self, u: jax.Array) -> jax.Array:
         coefficients = self.by_piece(self.coefficients.reference(u))[..., self.piece, :]
         return (coefficients * self.t[:, None] ** jnp.arange(self.order)).sum(axis=-1)
 
 
-Operator: TypeAlias = Windows | Stencil | Horner
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Scatter:
+    """The transpose of `Windows`, from (..., n, q) to (..., cells, modes)."""
+
+    reads: AnyArray
+    weights: AnyArray
+    cells: int = field(metadata=STATIC)
+
+    def outputs(self, cells: int) -> tuple[int, ...]:
+        return self.cells, self.weights.shape[2]
+
+    def reference(self, y: jax.Array) -> jax.Array:
+        terms = jnp.einsum("...iq,iwmq->...iwm", y, self.weights, precision=FULL)
+        return jnp.zeros(result_shape(self, y.shape), y.dtype).at[..., self.reads, :].add(terms)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Moments:
+    """The transpose of Horner's rule: from (..., n, 1) to the sums of y t^p on each piece."""
+
+    piece: AnyArray
+    t: AnyArray
+    order: int = field(metadata=STATIC)
+    shape: tuple[int, ...] = field(metadata=STATIC)  # (cells, coefficients of each)
+
+    def outputs(self, cells: int) -> tuple[int, ...]:
+        return self.shape
+
+    def reference(self, y: jax.Array) -> jax.Array:
+        powers = jnp.vander(self.t, self.order, increasing=True)
+        sums = jnp.zeros((*y.shape[:-2], math.prod(self.shape) // self.order, self.order), y.dtype)
+        sums = sums.at[..., self.piece, :].add(y * powers, wrap_negative_indices=False)
+        return sums.reshape(y.shape[:-2] + self.shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Product:
+    """A local operator on each axis: from (..., cells..., modes...) to (..., cells..., q...)."""
+
+    axes: tuple[Stencil | Windows, ...]
+
+    def reference(self, u: jax.Array) -> jax.Array:
+        return axis_by_axis([axis.reference for axis in self.axes], u)
+
+
+LineOperator: TypeAlias = Windows | Stencil | Horner | Scatter | Moments
+Operator: TypeAlias = LineOperator | Product
+
+
+def result_shape(operator: Operator, shape: tuple[int, ...]) -> tuple[int, ...]:
+    if isinstance(operator, Product):
+        return shape[: -len(operator.axes)] + tuple(a.weights.shape[-1] for a in operator.axes)
+    return shape[:-2] + operator.outputs(shape[-2])
+
+
+def is_local(operator: Operator) -> bool:
+    """Whether there is a group of outputs for each cell, which reads only cells nearby."""
+    return isinstance(operator, Stencil) or (isinstance(operator, Windows) and operator.reach >= 0)
+
+
+def axis_by_axis(maps: Sequence[Callable[[jax.Array], jax.Array]], u: jax.Array) -> jax.Array:
+    """Each of the maps takes one axis's (cells, modes), with all other axes as its batch."""
+    count = len(maps)
+    lead = u.ndim - 2 * count
+    names = [(i, j) for j in (0, 1) for i in range(count)]  # (axis, 0 for cells or 1 for modes)
+    for axis in reversed(range(count)):
+        places = [lead + names.index((axis, j)) for j in (0, 1)]
+        u = maps[axis](jnp.moveaxis(u, places, (-2, -1)))
+        names = [name for name in names if name[0] != axis]
+        names += [(axis, j) for j in range(u.ndim - lead - len(names))]
+    order = sorted(range(len(names)), key=lambda place: names[place][::-1])
+    return u.transpose(*range(lead), *(lead + place for place in order))
 
 
 def horner(coefficients: jax.Array, piece: AnyArray, t: AnyArray) -> jax.Array:

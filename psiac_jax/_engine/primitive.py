@@ -1,7 +1,7 @@
 """`apply(operator, u)` as one JAX primitive.
 
-The tuned forms are fast only as written. Left to JAX's own rules, their transposes are dozens of
-padded copies of the output, and `vmap` moves axes through them. As a primitive, `vmap` is one more
+JAX cannot look into the native kernels, and its own rules would turn the JAX forms' transposes into
+dozens of padded copies of the output. As a primitive, `vmap` is one more
 leading axis, a tangent is one more field, and a transpose is one more operator.
 """
 
@@ -18,8 +18,19 @@ from jax.interpreters import ad, batching, mlir
 
 from psiac_jax._arrays import usual_promotion
 from psiac_jax._engine import forms, sharded
-from psiac_jax._engine.adjoint import has_transposed_stencil, piece_moments, transposed
-from psiac_jax._engine.operators import Horner, Operator, Stencil, horner
+from psiac_jax._engine.adjoint import has_transposed_stencil, transposed
+from psiac_jax._engine.native import backend, native_form
+from psiac_jax._engine.operators import (
+    Horner,
+    Moments,
+    Operator,
+    Product,
+    Scatter,
+    Stencil,
+    Windows,
+    axis_by_axis,
+    result_shape,
+)
 
 _apply_p = Primitive("psiac_apply")
 
@@ -50,27 +61,40 @@ def _plain(u: jax.Array, *leaves: jax.Array, tree: Any) -> jax.Array:
     if any(given.sharding.spec):  # explicit sharding has no rule for a gather along sharded cells
         out = _result(given, *leaves, tree=tree).sharding
         return jax.sharding.auto_axes(partial(_plain, tree=tree), out_sharding=out)(u, *leaves)
+    if isinstance(operator, Product):
+        return axis_by_axis([partial(apply, axis) for axis in operator.axes], u)
     if isinstance(operator, Horner):
-        coefficients = operator.by_piece(apply(operator.coefficients, u))
-        return horner(coefficients, operator.piece, operator.t)
+        return operator.values(apply(operator.coefficients, u))
     return forms.flat(operator, u)
 
 
 def _result(u: Any, *leaves: Any, tree: Any) -> Any:
-    operator = tree.unflatten(leaves)
-    sharding = u.sharding.update(spec=sharded.result_spec(operator, u, u.sharding.spec))
-    return u.update(shape=u.shape[:-2] + operator.outputs(u.shape[-2]), sharding=sharding)
+    operator, spec = tree.unflatten(leaves), u.sharding.spec
+    if not isinstance(operator, Product):  # which is made of no explicitly sharded array
+        spec = sharded.result_spec(operator, u, spec)
+    return u.update(shape=result_shape(operator, u.shape), sharding=u.sharding.update(spec=spec))
 
 
 @usual_promotion
 def _lower(ctx: Any, *operands: Any, tree: Any) -> Any:
+    module = ctx.module_context
+    # An export must run where this library is not installed.
+    on_cpu = tuple(module.platforms) == ("cpu",) and not module.lowering_parameters.for_export
+    is_native = on_cpu and backend() != "jax"
+    form: Any = partial(native_form, backend()) if is_native else forms.for_platform
     # Inside shard_map or pmap the context counts no devices, and the arrays are one device's.
-    context, form = ctx.module_context.axis_context, forms.for_platform
-    if getattr(context, "num_devices", 1) > 1:
-        form = sharded.partitioned if context.device_assignment else forms.flat
+    if spread := getattr(module.axis_context, "num_devices", 1) > 1:
+        form = (
+            partial(sharded.partitioned, form)
+            if module.axis_context.device_assignment
+            else forms.flat
+        )
 
     def run(u: jax.Array, *leaves: jax.Array) -> jax.Array:
-        return form(tree.unflatten(leaves), u)
+        operator = tree.unflatten(leaves)
+        if isinstance(operator, Product) and (spread or not is_native):
+            return axis_by_axis([partial(form, axis) for axis in operator.axes], u)
+        return form(operator, u)
 
     return mlir.lower_fun(run, multiple_results=False)(ctx, *operands)
 
@@ -95,19 +119,29 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, tree: Any) -> tuple
 
 @usual_promotion
 def _transpose(cotangent: Any, u: Any, *leaves: jax.Array, tree: Any) -> list[Any]:
-    operator, cotangent = tree.unflatten(leaves), ad.instantiate_zeros(cotangent)
-    cells = u.aval.shape[-2]
-    if isinstance(operator, Horner) and u.aval.sharding.mesh.size <= 1:
-        cotangent = piece_moments(operator, cotangent, cells)
-        operator = operator.coefficients
+    y = _transposed(tree.unflatten(leaves), ad.instantiate_zeros(cotangent), u.aval)
+    return [y] + [None] * len(leaves)
+
+
+def _transposed(operator: Operator, y: jax.Array, u: Any) -> jax.Array:
+    """`u` is the type of the result."""
+    cells = u.shape[-2]
+    if isinstance(operator, Product) and all(map(has_transposed_stencil, operator.axes)):
+        stencils: Any = operator.axes
+        return apply(Product(tuple(map(transposed, stencils, u.shape[-2 * len(stencils) :]))), y)
+    if not any(tuple(u.sharding.spec)[-2:]):  # these read all of a field's outputs
+        if isinstance(operator, Horner):
+            shape = operator.coefficients.outputs(cells)
+            y = apply(Moments(operator.piece, operator.t, operator.order, shape), y[..., None])
+            operator = operator.coefficients
+        elif isinstance(operator, Windows):
+            return apply(Scatter(operator.reads, operator.weights, cells), y)
+        elif isinstance(operator, Scatter):
+            return apply(Windows(operator.reads, operator.weights), y)
     if isinstance(operator, Stencil) and has_transposed_stencil(operator):
-        result = apply(transposed(operator, cells), cotangent)
-    else:
-        parts, outline = jax.tree.flatten(operator)
-        (result,) = jax.vjp(lambda v: _plain(v, *parts, tree=outline), ad.zeros_like_aval(u.aval))[
-            1
-        ](cotangent)
-    return [result] + [None] * len(leaves)
+        return apply(transposed(operator, cells), y)
+    leaves, tree = jax.tree.flatten(operator)
+    return jax.vjp(lambda v: _plain(v, *leaves, tree=tree), ad.zeros_like_aval(u))[1](y)[0]
 
 
 def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, tree: Any) -> tuple[Any, int]:

@@ -9,12 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from psiac_jax._arrays import AnyArray, Namespace
-from psiac_jax._engine.operators import FULL, STATIC, Operator
+from psiac_jax._engine.operators import (
+    FULL,
+    STATIC,
+    LineOperator,
+    Product,
+    Stencil,
+    axis_by_axis,
+    is_local,
+)
 from psiac_jax._engine.primitive import apply
 
 Tree = TypeVar("Tree")
 # Numbers gathered at a time for scattered points.
 _SCRATCH = 2**20
+_WIDEST_FUSED = 64
 
 
 class Program(Protocol):
@@ -31,7 +40,7 @@ class Program(Protocol):
 class OneAxis:
     """An operator, the shape of its outputs, and which traced points are in the domain."""
 
-    operator: Operator
+    operator: LineOperator
     shape: tuple[int, ...] = field(metadata=STATIC)
     inside: AnyArray | None = None
 
@@ -62,7 +71,7 @@ def in_precision(xp: Namespace, tree: Tree, dtype: np.dtype) -> Tree:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class AxisByAxis:
-    """Outputs on a grid. Each axis is filtered in turn, with all other axes as its batch."""
+    """Outputs on a grid. The axes are one product if all have outputs in every cell."""
 
     programs: tuple[OneAxis, ...]
 
@@ -71,16 +80,18 @@ class AxisByAxis:
         return sum(zip(*(program.shape for program in self.programs), strict=True), ())
 
     def __call__(self, u: jax.Array) -> jax.Array:
-        count = len(self.programs)
-        lead = u.ndim - 2 * count
-        names = [(i, j) for j in (0, 1) for i in range(count)]  # (axis, 0 for cells or 1 for modes)
-        for axis in reversed(range(count)):
-            places = [lead + names.index((axis, j)) for j in (0, 1)]
-            u = self.programs[axis](jnp.moveaxis(u, places, (-2, -1)))
-            names = [name for name in names if name[0] != axis]
-            names += [(axis, j) for j in range(len(self.programs[axis].shape))]
-        order = sorted(range(len(names)), key=lambda place: names[place][::-1])
-        return u.transpose(*range(lead), *(lead + place for place in order))
+        axes: Any = tuple(in_precision(jnp, program.operator, u.dtype) for program in self.programs)
+        if _is_empty(u.shape) or any(jax.typeof(u).sharding.spec) or not all(map(_fuses, axes)):
+            return axis_by_axis(self.programs, u)
+        return apply(Product(axes), u).reshape(u.shape[: -2 * len(axes)] + self.shape)
+
+
+def _fuses(operator: Any) -> bool:
+    """A product keeps a window's worth of rows at hand, so its windows must be narrow."""
+    if isinstance(operator, Stencil):
+        widths = [len(operator.weights), *(len(patch.weights) for patch in operator.patches)]
+        return max(widths) <= _WIDEST_FUSED
+    return is_local(operator) and operator.reads.shape[1] <= _WIDEST_FUSED
 
 
 @jax.tree_util.register_dataclass

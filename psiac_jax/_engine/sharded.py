@@ -4,6 +4,7 @@ Left to itself, XLA gathers whole arrays for the boundary patches. Here each dev
 ordinary form on its own fields, and devices that share a field exchange only halos.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,18 +17,20 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from psiac_jax._arrays import usual_promotion
-from psiac_jax._engine import forms
-from psiac_jax._engine.operators import Operator, Patch, Stencil, Windows, take
+from psiac_jax._engine.operators import LineOperator, Patch, Windows, is_local, take
 
 
-def result_spec(operator: Operator, u: Any, spec: P) -> P:
+def result_spec(operator: LineOperator, u: Any, spec: P) -> P:
     """Batch axes stay as they are sharded; so do the cells, if there is an output for each."""
     *batch, cells = (*spec, *[None] * u.ndim)[: u.ndim - 1]
     rest = [None] * len(operator.outputs(u.shape[-2]))
-    return P(*batch, cells, None) if _is_local(operator) else P(*batch, *rest)
+    return P(*batch, cells, None) if is_local(operator) else P(*batch, *rest)
 
 
-def partitioned(operator: Operator, u: Array) -> Array:
+def partitioned(
+    form: Callable[[LineOperator, Array], Array], operator: LineOperator, u: Array
+) -> Array:
+    """`form` is what one device runs."""
     leaves, tree = jax.tree.flatten(operator)
     # Shapes alone: `partition` is called during compilation, when the tracers are long gone.
     outline = jax.tree.map(jax.typeof, operator)
@@ -36,7 +39,7 @@ def partitioned(operator: Operator, u: Array) -> Array:
     def plan(mesh: Any, u: Any, spec: P) -> tuple[Callable[..., Array], P, P]:
         """What each device runs, and how its input and output are sharded."""
         out = result_spec(outline, u, spec)
-        names = out[rank - 2] if _is_local(outline) else None
+        names = out[rank - 2] if is_local(outline) else None
         shards = math.prod(mesh.shape[name] for name in jax.tree.leaves(names))
         if cells % shards:
             names, shards, out = None, 1, P(*out[: rank - 2], None, None)
@@ -44,8 +47,8 @@ def partitioned(operator: Operator, u: Array) -> Array:
         @usual_promotion
         def on_device(u: Array, *leaves: Array) -> Array:
             if shards == 1:
-                return forms.for_platform(jax.tree.unflatten(tree, leaves), u)
-            return _with_halos(jax.tree.unflatten(tree, leaves), u, names, shards)
+                return form(jax.tree.unflatten(tree, leaves), u)
+            return _with_halos(form, jax.tree.unflatten(tree, leaves), u, names, shards)
 
         return on_device, P(*out[: rank - 2], names, None), out
 
@@ -65,23 +68,20 @@ def partitioned(operator: Operator, u: Array) -> Array:
         return mesh, on_device, NamedSharding(mesh, out), shardings
 
     # Axes with the same name are sharded alike; every other axis has a name of its own.
-    shared = [f"b{i}" for i in range(rank - 2 + _is_local(operator))]
+    shared = [f"b{i}" for i in range(rank - 2 + is_local(operator))]
     ranks = [rank, *(leaf.ndim for leaf in leaves), rank - 2 + len(operator.outputs(cells))]
     names = [[f"a{i}_{j}" for j in range(n)] for i, n in enumerate(ranks)]
     names[0][: len(shared)] = names[-1][: len(shared)] = shared
     rule = f"{', '.join(map(' '.join, names[:-1]))} -> {' '.join(names[-1])}"
-    unsharded = jax.jit(forms.for_platform)  # a jit, as constants are not allowed in the open
+    unsharded = jax.jit(form)  # a jit, as constants are not allowed in the open
     whole = custom_partitioning(lambda u, *leaves: unsharded(jax.tree.unflatten(tree, leaves), u))
     whole.def_partition(partition, sharding_rule=rule)
     return whole(u, *leaves)
 
 
-def _is_local(operator: Operator) -> bool:
-    """Whether there is a group of outputs for each cell, which reads only cells nearby."""
-    return isinstance(operator, Stencil) or (isinstance(operator, Windows) and operator.reach >= 0)
-
-
-def _with_halos(operator: Any, u: Array, names: Any, shards: int) -> Array:
+def _with_halos(
+    form: Callable[[LineOperator, Array], Array], operator: Any, u: Array, names: Any, shards: int
+) -> Array:
     own, cells = u.shape[-2], u.shape[-2] * shards
     start = lax.axis_index(names) * own
     if isinstance(operator, Windows):
@@ -89,13 +89,13 @@ def _with_halos(operator: Any, u: Array, names: Any, shards: int) -> Array:
             lax.dynamic_slice_in_dim(a, start, own) for a in (operator.reads, operator.weights)
         )
         local = Windows((reads - start + operator.reach) % cells, weights)
-        return forms.for_platform(local, _extended(u, operator.reach, names, shards))
+        return form(local, _extended(u, operator.reach, names, shards))
     reach = len(operator.weights) // 2
     halo = max([reach, *map(_farthest_read, operator.patches)])
     wide = _extended(u, halo, names, shards)
     y = jnp.zeros(u.shape[:-2] + operator.outputs(own), u.dtype)
     if reach:
-        y = forms.correlate(wide[..., halo - reach : halo + own + reach, :], operator.weights)
+        y = form(dataclasses.replace(operator, patches=()), wide)[..., halo : halo + own, :]
     for patch in operator.patches:
         # Every device computes every patch, and keeps the rows, if any, that are its own.
         values = patch.values(take(wide, (patch.reads(cells) - start + halo) % cells, -2))

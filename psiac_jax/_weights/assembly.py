@@ -9,7 +9,7 @@ from numpy.polynomial.legendre import leggauss
 
 from psiac_exact import Basis
 from psiac_jax._arrays import HostArray
-from psiac_jax._engine.operators import Horner, Operator, Stencil, Windows
+from psiac_jax._engine.operators import Horner, LineOperator, Stencil, Windows
 from psiac_jax._geometry import Location, Pieces
 from psiac_jax._weights.groups import (
     Recipe,
@@ -25,7 +25,9 @@ from psiac_jax._weights.stencil import stencil_of
 from psiac_jax._weights.weights import Weights
 
 
-def at_points(weights: Weights, pieces: Callable[[], Pieces], at: Location, order: int) -> Operator:
+def at_points(
+    weights: Weights, pieces: Callable[[], Pieces], at: Location, order: int
+) -> LineOperator:
     """The choice of form depends on the number of points alone, so new points never retrace."""
     zones, count = weights.zones, at.cell.size
     if count > 128 and zones.mesh.is_uniform and order < weights.order:
@@ -49,19 +51,19 @@ def windows_at(weights: Weights, at: Location, order: int) -> Windows:
     )
 
 
-def on_cells(weights: Weights, nodes: HostArray, order: int) -> Operator:
-    def recipe(cells: HostArray) -> Windows:
+def on_cells(weights: Weights, nodes: HostArray, order: int) -> LineOperator:
+    def recipe(weights: Weights, cells: HostArray) -> Windows:
         rows = weights.rows(np, np.repeat(cells, nodes.size), np.tile(nodes, cells.size), order)
         return side_by_side(_one_each(rows), nodes.size)
 
     return _per_cell(weights, recipe, nodes.size)
 
 
-def piecewise_polynomial(weights: Weights, pieces: Pieces, order: int) -> Operator:
+def piecewise_polynomial(weights: Weights, pieces: Pieces, order: int) -> LineOperator:
     """A derivative's coefficients on each piece: its Taylor series about the piece's centre."""
     size = weights.order - order
 
-    def taylor(piece: HostArray) -> Windows:
+    def taylor(weights: Weights, piece: HostArray) -> Windows:
         parts = pieces.intervals(np, piece)
         half = pieces.half_widths(np, parts)[:, None, None]
         terms = [weights.rows(np, parts.cell, parts.centre, order + p) for p in range(size)]
@@ -73,20 +75,25 @@ def piecewise_polynomial(weights: Weights, pieces: Pieces, order: int) -> Operat
         numbers = np.arange(pieces.count)
         return _joined(
             weights,
-            [taylor(numbers[part]) for part in batches(pieces.count, rows_at_a_time(weights))],
+            [
+                taylor(weights, numbers[part])
+                for part in batches(pieces.count, rows_at_a_time(weights))
+            ],
         )
     each = pieces.count // pieces.mesh.cells
     return _per_cell(
-        weights, lambda cells: side_by_side(taylor(pieces.of_cells(cells)), each), each * size
+        weights,
+        lambda own, cells: side_by_side(taylor(own, pieces.of_cells(cells)), each),
+        each * size,
     )
 
 
-def projection(weights: Weights, pieces: Pieces, basis: Basis) -> Operator:
+def projection(weights: Weights, pieces: Pieces, basis: Basis) -> LineOperator:
     """The L2 projection back onto the DG space, by a Gauss rule that is exact on every piece."""
     degree = weights.modes - 1
     nodes, gauss_weights = leggauss((weights.order + degree + 1) // 2)
 
-    def recipe(cells: HostArray) -> Windows:
+    def recipe(weights: Weights, cells: HostArray) -> Windows:
         parts = pieces.intervals(np, pieces.of_cells(cells))
         xi = parts.centre[:, None] + parts.radius[:, None] * nodes
         dual = dual_basis(basis, degree, xi) * (parts.radius[:, None] * gauss_weights)[..., None]
@@ -99,13 +106,15 @@ def projection(weights: Weights, pieces: Pieces, basis: Basis) -> Operator:
     return _per_cell(weights, recipe, weights.modes, rows_per_cell=8 * nodes.size)
 
 
-def _per_cell(weights: Weights, recipe: Recipe, outputs: int, rows_per_cell: int = 0) -> Operator:
+def _per_cell(
+    weights: Weights, recipe: Recipe, outputs: int, rows_per_cell: int = 0
+) -> LineOperator:
     step = -(-rows_at_a_time(weights) // (rows_per_cell or outputs))
     if not weights.zones.mesh.is_uniform:
         numbers = np.arange(weights.zones.mesh.cells)
         check_size(weights, numbers.size * outputs)
         cuts = batches(numbers.size, step)
-        parts = [recipe(numbers[part]) for part in cuts]
+        parts = [recipe(weights, numbers[part]) for part in cuts]
         reach = np.abs(
             np.concatenate([p.reads[:, [0, -1]] for p in parts]) - numbers[:, None]
         ).max()

@@ -38,4 +38,5 @@ class Boundary:
         end, inwards = (place.last, -1) if self._side else (place.first, 1)
         steps = xp.minimum(np.arange(self.width), xp.asarray(self._widths)[segment, None] - 1)
         stretch = (2 * inwards / place.scale) ** derivative
-        return Rows(end[:, None] + inwards * steps, weights * stretch[:, None, None])
+        reads, weights = end[:, None] + inwards * steps, weights * stretch[:, None, None]
+        return Rows(reads[:, ::inwards], weights[:, ::inwards])  # from left to right

@@ -11,7 +11,7 @@ from psiac_jax._weights.weights import Weights
 MAX_WEIGHTS = 2**30
 
 # Maps a run of cells to one group of outputs each, with `reads` not yet wrapped around the period.
-Recipe = Callable[[HostArray], Windows]
+Recipe = Callable[[Weights, HostArray], Windows]
 
 
 def rows_at_a_time(weights: Weights) -> int:

@@ -2,12 +2,14 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from psiac_jax._arrays import HostArray
-from psiac_jax._engine.operators import Patch, Stencil
+from psiac_jax._engine.operators import Patch, Stencil, Windows
 from psiac_jax._geometry import Zones
 from psiac_jax._weights.groups import Recipe, batches, check_size
 from psiac_jax._weights.weights import Weights
@@ -30,10 +32,15 @@ def stencil_of(weights: Weights, recipe: Recipe, outputs: int, step: int) -> Ste
     """`recipe` is asked for `step` cells at a time."""
     runs, regular = _layout(weights.zones)
     check_size(weights, outputs * (1 + sum(run.samples or run.stop - run.start for run in runs)))
-    patches = tuple(_patch(recipe, run, starts, step) for run, starts in runs.items())
+    patches = tuple(
+        _patch(partial(recipe, weights), run, starts, step) for run, starts in runs.items()
+    )
     if regular is None:
         return Stencil(np.zeros((0, weights.modes, outputs)), patches)
-    return Stencil(recipe(np.array([regular])).weights[0], patches)
+    cell, factors = np.array([regular]), None
+    if factored := weights.factored:
+        factors = factored[0], recipe(factored[1], cell).weights[0]
+    return Stencil(recipe(weights, cell).weights[0], patches, factors)
 
 
 def _layout(zones: Zones) -> tuple[dict[_Run, list[int]], int | None]:
@@ -62,7 +69,9 @@ def _layout(zones: Zones) -> tuple[dict[_Run, list[int]], int | None]:
     return starts, regular
 
 
-def _patch(recipe: Recipe, run: _Run, starts: list[int], step: int) -> Patch:
+def _patch(
+    recipe: Callable[[HostArray], Windows], run: _Run, starts: list[int], step: int
+) -> Patch:
     start, size, spread = starts[0], run.stop - run.start, None
     if run.samples and size > _LONGEST_DENSE:
         chosen, spread = _interpolation(size, run.samples)

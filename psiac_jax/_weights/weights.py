@@ -1,17 +1,17 @@
 """The filter's weights at given points: the kernel of each zone, and the blend between them."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from psiac_exact import Basis
+from psiac_exact import Basis, Kernel, kernel_coefficients
 from psiac_exact.internal import PHYSICAL
-from psiac_jax._arrays import AnyArray, Namespace, usual_promotion
-from psiac_jax._geometry import Place, Zones, cell_width, slack
+from psiac_jax._arrays import AnyArray, HostArray, Namespace, usual_promotion
+from psiac_jax._geometry import Place, Zones, cell_width, slack, with_period
 from psiac_jax._weights.boundary import Boundary
 from psiac_jax._weights.interior import GradedInterior, UniformInterior
 from psiac_jax._weights.modal import cell_factors
@@ -46,6 +46,19 @@ class Weights:
             return max(end.gain for end in self._ends)
         rows = self._rows(np, np.zeros(9, dtype=int), np.linspace(-1, 1, 9), 0)
         return float(np.abs(rows.weights).sum(axis=(1, 2)).max())
+
+    @cached_property
+    def factored(self) -> tuple[HostArray, "Weights"] | None:
+        """The interior kernel as taps a cell apart, and one B-spline: half the arithmetic."""
+        zones, kernel = self.zones, self.zones.interior
+        plain = Kernel.symmetric(kernel.moments, kernel.degree)
+        if kernel != plain or kernel.moments % 2 or not kernel.moments or zones.ratio != 1:
+            return None
+        spline = Kernel.symmetric(0, kernel.degree)
+        everywhere = Zones(with_period(zones.mesh, True), zones.boundary, spline, None, (), False)
+        return kernel_coefficients(kernel).astype(float), Weights(
+            everywhere, self.modes - 1, self.basis
+        )
 
     def rows(self, xp: Namespace, cell: AnyArray, xi: AnyArray, derivative: int) -> Rows:
         """The rows of a derivative at the coordinates `xi` of the cells `cell`."""

@@ -11,6 +11,7 @@ from numpy.polynomial.legendre import leggauss
 
 import definition
 import psiac_jax as ps
+from psiac_jax._engine import available_backends
 
 U = np.random.default_rng(0).uniform(-1, 1, (2, 12, 3))
 MESH = ps.Mesh.uniform(0, 1, 12)
@@ -156,3 +157,15 @@ def test_bench_figures_are_consistent(psiac):
         3 * 20 * 9 * 8e-9
     )
     assert "values/s" in psiac(command)
+
+
+def test_bench_covers_grids_and_each_backend(psiac):
+    names = ["jax", "native"][: len(available_backends())]
+    command = (
+        f"bench --axes 2,3 --fields 2 --cells 5 --degree 1 --gauss 3 --backend {','.join(names)}"
+    )
+    results = json.loads(psiac(f"{command} --rounds 1 --json"))["results"]
+    assert [(r["axes"], r["backend"].split()[0]) for r in results] == [
+        (a, n) for a in (2, 3) for n in names
+    ]
+    assert results[-1]["values_per_second"] * results[-1]["run_seconds"] == pytest.approx(2 * 15**3)

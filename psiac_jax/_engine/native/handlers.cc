@@ -1,0 +1,225 @@
+// The call that XLA makes. It checks every shape and index, and hands a job to the kernels.
+//
+// The first operand is the data. `layout` says what the others are, as calls.py writes it.
+#include <stdexcept>
+#include <string>
+
+#include "machine.h"
+
+namespace psiac {
+namespace {
+
+namespace ffi = xla::ffi;
+
+enum Kind { kGrid, kHorner, kMoments, kGather, kScatter };
+constexpr Index kAny = -1, kLargest = INT32_MAX;
+
+void check(bool holds, const char* what) {
+  if (!holds) throw std::invalid_argument(what);
+}
+
+template <class T>
+struct Array {
+  T* data;
+  ffi::Span<const Index> shape;
+};
+
+template <class T>
+Array<T> typed(const ffi::AnyBuffer& buffer, const std::vector<Index>& shape) {
+  using Plain = std::remove_const_t<T>;
+  const auto type = std::is_integral_v<T>          ? ffi::S32
+                    : std::is_same_v<Plain, float> ? ffi::F32
+                                                   : ffi::F64;
+  check(buffer.element_type() == type, "an array has the wrong type");
+  const auto found = buffer.dimensions();
+  check(found.size() == shape.size(), "an array has the wrong rank");
+  for (std::size_t i = 0; i < shape.size(); ++i) {
+    check(shape[i] == kAny || shape[i] == found[i], "an array has the wrong shape");
+  }
+  return {static_cast<T*>(buffer.untyped_data()), found};
+}
+
+// Hands out the operands and the numbers of the layout, each in turn.
+template <class T>
+class Call {
+ public:
+  Call(ffi::RemainingArgs operands, ffi::Span<const Index> layout, ffi::AnyBuffer result)
+      : operands_(operands), layout_(layout), result_(result) {}
+
+  void run(const Kernels<T>& kernels, const Workers& workers) {
+    const Index kind = number(kGrid, kScatter);
+    if (kind == kGrid) return kernels.grid(grid(number(1, 3), nullptr), workers);
+    if (kind == kHorner) {
+      Points<T> points;
+      const Grid<T> coefficients = grid(1, &points);
+      return kernels.horner(coefficients, points, workers);
+    }
+    const auto data = filled<T>({kAny, kAny, kAny});
+    const auto out = typed<T>(result_, {data.shape[0], kAny, kAny});
+    check(result_.element_count() > 0, "the result is empty");
+    if (kind == kMoments) {
+      const Index size = out.shape[1] * out.shape[2];
+      const Points<T> at = points(size);
+      check(data.shape[1] == at.count && data.shape[2] == 1, "the points do not fit the data");
+      return kernels.moments(at, data.shape[0], size, data.data, out.data, workers);
+    }
+    const auto u = kind == kGather ? data.shape : out.shape,
+               y = kind == kGather ? out.shape : data.shape;
+    const auto reads = indices({y[1], kAny}, u[1]);
+    const auto weights = filled<T>({y[1], reads.shape[1], u[2], y[2]});
+    const Windows<T> windows{u[0],           u[1], u[2],       y[1],
+                             reads.shape[1], y[2], reads.data, weights.data};
+    (kind == kGather ? kernels.gather : kernels.scatter)(windows, data.data, out.data, workers);
+  }
+
+ private:
+  Index number(Index least, Index most) {
+    check(next_number_ < layout_.size(), "the layout is too short");
+    const Index value = layout_[next_number_++];
+    check(least <= value && value <= most, "the layout is out of range");
+    return value;
+  }
+
+  template <class U>
+  Array<const U> operand(const std::vector<Index>& shape) {
+    check(next_operand_ < operands_.size(), "an operand is missing");
+    const auto buffer = operands_.get<ffi::AnyBuffer>(next_operand_++);
+    check(buffer.has_value(), "an operand is no array");
+    return typed<const U>(*buffer, shape);
+  }
+
+  template <class U>
+  Array<const U> filled(const std::vector<Index>& shape) {
+    const auto array = operand<U>(shape);
+    for (const Index size : array.shape) check(size > 0, "an array is empty");
+    return array;
+  }
+
+  Array<const std::int32_t> indices(const std::vector<Index>& shape, Index end) {
+    const auto array = filled<std::int32_t>(shape);
+    Index count = 1;
+    for (const Index size : array.shape) count *= size;
+    const auto last = static_cast<std::int32_t>(std::min(end, kLargest) - 1);
+    std::int32_t outside = 0;
+    for (Index i = 0; i < count; ++i) outside |= (array.data[i] < 0) | (array.data[i] > last);
+    check(!outside, "an index is out of range");
+    return array;
+  }
+
+  Points<T> points(Index coefficients) {
+    const Index order = number(1, coefficients);
+    const auto piece = indices({kAny}, coefficients / order);
+    return {piece.shape[0], order, piece.data, filled<T>({piece.shape[0]}).data};
+  }
+
+  // With `at`, the axis is followed by points, and the result holds the values there.
+  Grid<T> grid(Index count, Points<T>* at) {
+    const auto u = filled<T>(std::vector<Index>(1 + 2 * count, kAny));
+    Grid<T> job{u.shape[0], {}, u.data, nullptr};
+    std::vector<Index> shape(u.shape.begin(), u.shape.begin() + 1 + count);
+    for (Index a = 0; a < count; ++a) {
+      job.axes.push_back(axis(u.shape[1 + a], u.shape[1 + count + a]));
+      shape.push_back(job.axes[a].q);
+    }
+    if (at) {
+      *at = points(shape[1] * shape[2]);
+      shape = {job.fields, at->count};
+    }
+    job.y = typed<T>(result_, shape).data;
+    return job;
+  }
+
+  Axis<T> axis(Index cells, Index modes) {
+    Axis<T> axis;
+    check(cells < kLargest, "there are too many cells");
+    axis.cells = cells, axis.modes = modes;
+    if (number(0, 1)) {
+      const auto reads = indices({cells, kAny}, cells);
+      const auto weights = filled<T>({cells, axis.width = reads.shape[1], modes, kAny});
+      axis.reads = reads.data, axis.weights = weights.data, axis.q = weights.shape[3];
+      return axis;
+    }
+    static constexpr T kOne = 1;
+    const auto weights = operand<T>({kAny, modes, kAny});
+    axis.core_width = axis.width = weights.shape[0], axis.q = weights.shape[2];
+    check(axis.q > 0 && (axis.width % 2 || !axis.width), "the stencil has no middle");
+    axis.core = axis.weights = axis.width ? weights.data : nullptr;
+    axis.taps = &kOne, axis.tap_count = 1;
+    if (number(0, 1)) {
+      const auto taps = filled<T>({kAny});
+      axis.taps = taps.data, axis.tap_count = taps.shape[0];
+      axis.core_width = axis.width + 1 - axis.tap_count;
+      check(axis.core_width > 0 && axis.tap_count <= kMostTaps,
+            "the taps are wider than the stencil");
+      axis.core = filled<T>({axis.core_width, modes, axis.q}).data;
+    }
+    add_patches(axis);
+    return axis;
+  }
+
+  void add_patches(Axis<T>& axis) {
+    for (Index kinds = number(0, kLargest); kinds > 0; --kinds) {
+      const auto weights = filled<T>({kAny, axis.modes, kAny, axis.q});
+      const Index reads = weights.shape[0], size = weights.shape[2], back = number(-size, reads);
+      for (Index count = number(1, axis.cells); count > 0; --count) {
+        const Index start = number(0, axis.cells - size), first = start - back;
+        axis.patches.push_back(
+            {{start, start + size}, {first, first + reads}, weights.data, size * axis.q});
+      }
+    }
+    std::sort(axis.patches.begin(), axis.patches.end(),
+              [](const Block<T>& a, const Block<T>& b) { return a.writes.begin < b.writes.begin; });
+    Index end = 0, covered = 0;
+    for (const Block<T>& patch : axis.patches) {
+      check(patch.writes.begin >= end, "patches overlap");
+      end = patch.writes.end, covered += patch.writes.size();
+    }
+    check(axis.width || covered == axis.cells, "a cell has no weights");
+  }
+
+  ffi::RemainingArgs operands_;
+  ffi::Span<const Index> layout_;
+  ffi::AnyBuffer result_;
+  std::size_t next_operand_ = 0, next_number_ = 0;
+};
+
+// `instructions` is the best set to use, and `threads` how many to divide the work for, or 0.
+ffi::Error apply(ffi::ThreadPool pool, ffi::RemainingArgs operands,
+                 ffi::Result<ffi::AnyBuffer> result, ffi::Span<const Index> layout,
+                 Index instructions, Index threads) {
+  try {
+    check(threads <= 4096, "there are too many threads");
+    ask_for_huge_pages(result->untyped_data(), result->size_bytes());
+    const Workers workers = workers_of(pool, threads);
+    if (result->element_type() == ffi::F32) {
+      Call<float>(operands, layout, *result).run(kernels_up_to<float>(instructions), workers);
+    } else {
+      Call<double>(operands, layout, *result).run(kernels_up_to<double>(instructions), workers);
+    }
+  } catch (const std::bad_alloc&) {
+    return {ffi::ErrorCode::kResourceExhausted, "psiac: out of memory"};
+  } catch (const std::exception& error) {
+    return ffi::Error::InvalidArgument(std::string("psiac: ") + error.what());
+  }
+  return ffi::Error::Success();
+}
+
+}  // namespace
+}  // namespace psiac
+
+#pragma GCC visibility push(default)
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(psiac_apply, psiac::apply,
+                              xla::ffi::Ffi::Bind()
+                                  .Ctx<xla::ffi::ThreadPool>()
+                                  .RemainingArgs()
+                                  .Ret<xla::ffi::AnyBuffer>()
+                                  .Attr<xla::ffi::Span<const std::int64_t>>("layout")
+                                  .Attr<std::int64_t>("instructions")
+                                  .Attr<std::int64_t>("threads"));
+
+// Raised together with `INTERFACE` in library.py, whenever the layout changes.
+extern "C" int psiac_interface() { return 1; }
+extern "C" int psiac_instruction_set() { return psiac::best_instruction_set(); }
+
+#pragma GCC visibility pop

@@ -1,0 +1,131 @@
+// What the handlers ask of the kernels. Every shape and index in these jobs has been checked.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <functional>
+#include <vector>
+
+namespace psiac {
+
+using Index = std::int64_t;
+
+inline Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
+
+inline Index wrapped(Index i, Index period) {
+  return i >= 0 && i < period ? i : (i % period + period) % period;
+}
+
+constexpr Index kMostTaps = 64;
+
+struct Range {
+  Index begin, end;
+  Index size() const { return end - begin; }
+};
+
+// Part i of `parts` nearly equal ones.
+inline Range part_of(Index count, Index parts, Index i) {
+  return {count * i / parts, count * (i + 1) / parts};
+}
+
+// Runs tasks 0 to count - 1 on up to `threads` threads, and returns when all are done.
+struct Workers {
+  Index threads;
+  std::function<void(Index count, const std::function<void(Index)>& task)> run;
+};
+
+// The outputs of some cells as one matrix, of (cells read x modes) rows `stride` apart. The cells
+// read are not wrapped around the period.
+template <class T>
+struct Block {
+  Range writes, reads;
+  const T* weights;
+  Index stride;
+  bool slides =
+      false;  // it is the stencil: one cell's block, which serves each of `writes` in turn
+};
+
+// One axis of a grid: either a stencil with patches, or a window for each cell.
+template <class T>
+struct Axis {
+  Index cells = 0, modes = 0, q = 0, width = 0;
+  const T* weights = nullptr;  // (width, modes, q), or that for each cell
+  // The stencil again, as `taps` across cells and then a narrower `core`.
+  const T *taps = nullptr, *core = nullptr;
+  Index tap_count = 0, core_width = 0;
+  std::vector<Block<T>> patches;        // disjoint, from left to right
+  const std::int32_t* reads = nullptr;  // (cells, width): neighbours, then padding
+
+  // The block that serves `cell`, from that cell on.
+  Block<T> block(Index cell) const {
+    if (reads) {
+      const std::int32_t* own = reads + cell * width;
+      Index count = 1;
+      while (count < width && own[count] == (own[count - 1] + 1 == cells ? 0 : own[count - 1] + 1))
+        ++count;
+      // The turn of the period in which the window lies about its cell.
+      const Index first =
+          cell - count / 2 + wrapped(own[0] - cell + count / 2 + cells / 2, cells) - cells / 2;
+      return {{cell, cell + 1}, {first, first + count}, weights + cell * width * modes * q, q};
+    }
+    auto next = std::partition_point(patches.begin(), patches.end(),
+                                     [&](const Block<T>& p) { return p.writes.end <= cell; });
+    if (next != patches.end() && next->writes.begin <= cell) {
+      const T* from_cell = next->weights + (cell - next->writes.begin) * q;
+      return {{cell, next->writes.end}, next->reads, from_cell, next->stride};
+    }
+    const Index stop = next == patches.end() ? cells : next->writes.begin;
+    return {{cell, stop}, {cell - width / 2, cell + width / 2 + 1}, weights, q, true};
+  }
+};
+
+// u (fields, cells..., modes...) to y (fields, cells..., q...).
+template <class T>
+struct Grid {
+  Index fields;
+  std::vector<Axis<T>> axes;
+  const T* u;
+  T* y;
+};
+
+// Between u (fields, cells, modes) and y (fields, groups, q), in either direction.
+template <class T>
+struct Windows {
+  Index fields, cells, modes, groups, width, q;
+  const std::int32_t* reads;  // (groups, width)
+  const T* weights;           // (groups, width, modes, q)
+};
+
+// Points on polynomial pieces, which have `order` coefficients each.
+template <class T>
+struct Points {
+  Index count, order;
+  const std::int32_t* piece;
+  const T* t;
+};
+
+template <class T>
+struct Kernels {
+  void (*grid)(const Grid<T>&, const Workers&);
+  // `grid` gives the coefficients, and its y receives the values at the points.
+  void (*horner)(const Grid<T>& grid, const Points<T>&, const Workers&);
+  void (*moments)(const Points<T>&, Index fields, Index size, const T* y, T* sums, const Workers&);
+  void (*gather)(const Windows<T>&, const T* u, T* y, const Workers&);
+  void (*scatter)(const Windows<T>&, const T* y, T* u, const Workers&);
+};
+
+// kernels.cc, compiled once for each instruction set.
+namespace baseline {
+template <class T>
+Kernels<T> kernels();
+}
+namespace avx2 {
+template <class T>
+Kernels<T> kernels();
+}
+namespace avx512 {
+template <class T>
+Kernels<T> kernels();
+}
+
+}  // namespace psiac

@@ -1,0 +1,88 @@
+// What the machine offers: instruction sets, XLA's threads, and huge pages.
+#pragma once
+
+#include <atomic>
+#include <condition_variable>
+#include <exception>
+#include <memory>
+#include <mutex>
+
+#include "jobs.h"
+#include "xla/ffi/api/ffi.h"
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
+namespace psiac {
+
+// 0 is the baseline, 1 AVX2 and 2 AVX-512.
+inline int best_instruction_set() {
+#ifdef __x86_64__
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
+#ifndef PSIAC_NARROW_AVX512
+  if (!__builtin_cpu_supports("avx512f") || !__builtin_cpu_supports("avx512vl")) return 1;
+#endif
+  return 2;
+#else
+  return 0;
+#endif
+}
+
+template <class T>
+Kernels<T> kernels_up_to([[maybe_unused]] Index limit) {
+#ifdef __x86_64__
+  const Index chosen = std::min<Index>(limit, best_instruction_set());
+  if (chosen == 2) return avx512::kernels<T>();
+  if (chosen == 1) return avx2::kernels<T>();
+#endif
+  return baseline::kernels<T>();
+}
+
+// The calling thread takes tasks too, and waits only for those that another has begun. So it never
+// waits for a thread that the pool cannot spare.
+inline Workers workers_of(xla::ffi::ThreadPool& pool, Index limit) {
+  struct Shared {
+    std::atomic<Index> next{0}, done{0};
+    std::mutex mutex;
+    std::condition_variable finished;
+    std::exception_ptr error;
+  };
+  const Index threads = std::max<Index>(limit > 0 ? limit : pool.num_threads(), 1);
+  return {threads, [&pool, threads](Index count, const std::function<void(Index)>& task) {
+            if (count == 1) return task(0);
+            auto shared = std::make_shared<Shared>();
+            auto work = [shared, count, own = &task] {
+              for (Index i; (i = shared->next++) < count;) {
+                try {
+                  (*own)(i);
+                } catch (...) {
+                  const std::lock_guard lock(shared->mutex);
+                  shared->error = std::current_exception();
+                }
+                if (++shared->done < count) continue;
+                const std::lock_guard lock(shared->mutex);
+                shared->finished.notify_one();
+              }
+            };
+            for (Index i = 1; i < std::min({count, threads, pool.num_threads()}); ++i)
+              pool.Schedule(decltype(work)(work));
+            work();
+            std::unique_lock lock(shared->mutex);
+            shared->finished.wait(lock, [&] { return shared->done == count; });
+            if (shared->error) std::rethrow_exception(shared->error);
+          }};
+}
+
+// Touching a large fresh output in small pages costs several times as much as filtering.
+inline void ask_for_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] std::size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  constexpr std::uintptr_t page = 1 << 21;
+  const auto start = reinterpret_cast<std::uintptr_t>(data);
+  const std::uintptr_t begin = (start + page - 1) / page * page,
+                       end = (start + bytes) / page * page;
+  if (begin + page < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+#endif
+}
+
+}  // namespace psiac

@@ -1,0 +1,219 @@
+"""The native kernels against the reference forms, on random operators of odd sizes.
+
+`make test-sanitized` runs this file under the address and undefined-behaviour sanitizers.
+"""
+
+import dataclasses
+from functools import partial
+from itertools import pairwise
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import psiac_jax as ps
+from psiac_jax._engine import available_backends, using
+from psiac_jax._engine.native import library, native_form
+from psiac_jax._engine.operators import Horner, Moments, Patch, Product, Scatter, Stencil, Windows
+
+SETS = available_backends()[1:]
+pytestmark = pytest.mark.skipif(not SETS, reason="the native kernels are not in use")
+
+
+def size(rng, most):
+    """Small as often as large."""
+    return int(np.exp(rng.uniform(0, np.log(most + 1))))
+
+
+def stencil(rng, cells, modes, q):
+    taps, core = (
+        rng.normal(size=2 * rng.integers(4) + 1),
+        rng.normal(size=(2 * rng.integers(4) + 1, modes, q)),
+    )
+    weights, patches = np.apply_along_axis(np.convolve, 0, core, taps), []
+    cuts = np.unique(np.r_[0, rng.integers(0, cells + 1, rng.integers(4)), cells]).tolist()
+    for start, stop in pairwise(cuts):
+        if rng.random() < 0.5:
+            reads, count = size(rng, 14), min(stop - start, size(rng, 9))
+            starts = (start, stop - count)[: 1 + (stop - start >= 2 * count)]
+            patches.append(
+                Patch(rng.normal(size=(reads, modes, count, q)), starts, int(rng.integers(reads)))
+            )
+    return Stencil(weights, tuple(patches), (taps, core) if rng.random() < 0.7 else None)
+
+
+def per_cell(rng, cells, modes, q):
+    width = size(rng, 9)
+    counts = rng.integers(1, width + 1, (cells, 1))
+    reads = (
+        np.arange(cells)[:, None] - rng.integers(counts) + np.minimum(np.arange(width), counts - 1)
+    )
+    weights = (
+        rng.normal(size=(cells, width, modes, q)) * (np.arange(width) < counts)[..., None, None]
+    )
+    return Windows((reads % cells).astype("i4"), weights, width)
+
+
+def windows(rng, cells, modes, q):
+    groups, width = size(rng, 200), size(rng, 12)
+    reads = np.cumsum(rng.choice([0, 1, 1, 1, 1, 7], (groups, width)), axis=1) % cells
+    reads = reads[np.sort(rng.integers(0, size(rng, groups), groups))]  # runs of equal windows
+    return Windows(reads.astype("i4"), rng.normal(size=(groups, width, modes, q)))
+
+
+def case(kind, rng):
+    """An operator, and the shape of its fields."""
+    cells, modes, q = size(rng, 300), size(rng, 9), size(rng, 30)
+    if kind in ("2D", "3D"):
+        shapes = [
+            (size(rng, 40 if kind == "2D" else 19), size(rng, 4), size(rng, 5))
+            for _ in range(int(kind[0]))
+        ]
+        axes = tuple((stencil, per_cell)[rng.random() < 0.3](rng, *shape) for shape in shapes)
+        return Product(axes), tuple(shape[i] for i in (0, 1) for shape in shapes)
+    if kind in ("horner", "moments"):
+        count, each = size(rng, 300), size(rng, 3)
+        piece, t = rng.integers(0, cells * each, count, "i4"), rng.uniform(-1, 1, count)
+        if kind == "moments":
+            return Moments(piece, t, modes, (cells, each * modes)), (count, 1)
+        return Horner(
+            stencil(rng, cells, modes, each * (order := size(rng, 10))), piece, t, order
+        ), (cells, modes)
+    if kind in ("points", "scatter"):
+        operator = windows(rng, cells, modes, q if rng.random() < 0.3 else 1)
+        if kind == "scatter":
+            return Scatter(operator.reads, operator.weights, cells), operator.outputs(cells)
+        return operator, (cells, modes)
+    return {"stencil": stencil, "per cell": per_cell}[kind](rng, cells, modes, q), (cells, modes)
+
+
+def rounded(operator, dtype):
+    return jax.tree.map(
+        lambda a: a.astype(np.finfo(dtype).dtype) if a.dtype.kind == "f" else a, operator
+    )
+
+
+KINDS = ["stencil", "per cell", "points", "horner", "scatter", "moments", "2D", "3D"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=10)
+@given(seed=st.integers(0, 2**32), dtype=st.sampled_from(["f8", "f4", "c16"]))
+def test_every_instruction_set_gives_the_reference_result(kind, seed, dtype):
+    rng = np.random.default_rng([seed, KINDS.index(kind)])
+    operator, shape = case(kind, rng)
+    u = rng.normal(size=(size(rng, 3 if "D" in kind else 40), *shape)) * (
+        1 + 2j if dtype == "c16" else 1
+    )
+    operator, u = rounded(operator, dtype), u.astype(dtype)
+
+    @jax.jit
+    def every_way(operator, u):
+        return operator.reference(u), [native_form(name, operator, u) for name in SETS]
+
+    expected, results = jax.device_get(every_way(operator, u))
+    for result in results:
+        np.testing.assert_allclose(
+            result, expected, rtol=0, atol=64 * np.finfo(dtype).eps * (1 + abs(expected).max())
+        )
+
+
+def uniform(cells, degree=2, periodic=False, **options):
+    return ps.Filter(ps.Mesh.uniform(0, 1, cells, periodic), degree, **options)
+
+
+def graded(cells):
+    return ps.Filter(ps.Mesh(np.linspace(1, 2, cells + 1) ** 2 / 3 - 1 / 3, True), 2)
+
+
+NODES, X = np.linspace(-1, 1, 5), np.sort(np.random.default_rng(0).uniform(0, 1, 3001))
+LARGE = {
+    "stencil": lambda: uniform(9001, splits=[4000 / 9001]).on_cells(NODES),
+    "periodic": lambda: uniform(9001, periodic=True).projector(),
+    "per cell": lambda: graded(1501).on_cells(NODES),
+    "points": lambda: uniform(20_000).at(np.sort(np.r_[X, X[:99] / 1000])),
+    "horner": lambda: uniform(999).at(np.tile(X, 9)),
+    "2D": lambda: ps.TensorFilter(uniform(67), graded(501)).on_cells(NODES),
+    "3D": lambda: ps.TensorFilter(uniform(35, 1), uniform(70, 1, True), uniform(70, 1)).on_cells(
+        NODES[1:]
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_bits_depend_neither_on_the_threads_nor_on_the_batch(name, rng):
+    plan = LARGE[name]()
+    program = plan._program
+    operator = (
+        Product(tuple(p.operator for p in program.programs)) if "D" in name else program.operator
+    )
+    u = rng.normal(size=(2 if "D" in name else 29, *plan._spec.shape))
+
+    @partial(jax.jit, static_argnums=2)
+    def run(operator, u, threads):
+        return native_form(SETS[-1], operator, u, threads)
+
+    whole = np.asarray(run(operator, u, 1))
+    assert np.array_equal(run(operator, u, 7), whole)
+    assert np.array_equal(run(operator, u[-1:], 16), whole[-1:])
+    with using("jax"):
+        assert np.abs(np.ravel(plan(u[-1])) - whole[-1].ravel()).max() < 1e-11
+
+
+@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_nan_reaches_only_the_cells_that_read_it(name, dtype, rng):
+    operator = rounded(uniform(200).on_cells([-0.5, 0.2, 1])._program.operator, dtype)
+    u = rng.normal(size=(3, 200, 3)).astype(dtype)
+    run = jax.jit(partial(native_form, name))
+    clean = np.array(run(operator, u))
+    u[1, 101, 2], clean[1, 97:106] = np.nan, np.nan
+    np.testing.assert_array_equal(run(operator, u), clean)
+
+
+WINDOWS = Windows(np.array([[0, 1]], "i4"), np.ones((1, 2, 2, 1)))
+STENCIL = Stencil(np.ones((3, 2, 2)), ())
+
+
+def patch(*starts):
+    return (Patch(np.ones((2, 2, 2, 2)), starts, 0),)
+
+
+@pytest.mark.parametrize(
+    ("operator", "message"),
+    [
+        (dataclasses.replace(WINDOWS, reads=np.array([[0, 5]], "i4")), "index is out of range"),
+        (dataclasses.replace(WINDOWS, reads=np.array([[-1, 0]], "i4")), "index is out of range"),
+        (dataclasses.replace(WINDOWS, reads=np.array([[0, 1, 2]], "i4")), "wrong shape"),
+        (dataclasses.replace(WINDOWS, weights=np.ones((1, 2, 2, 1), "f4")), "wrong type"),
+        (dataclasses.replace(STENCIL, weights=np.ones((3, 3, 2))), "wrong shape"),
+        (dataclasses.replace(STENCIL, patches=patch(4)), "layout is out of range"),
+        (dataclasses.replace(STENCIL, patches=patch(0, 1)), "overlap"),
+        (dataclasses.replace(STENCIL, factors=(np.ones(5), np.ones((1, 2, 2)))), "taps are wider"),
+        (Stencil(np.ones((0, 2, 2)), patch(0)), "has no weights"),
+        (Horner(STENCIL, np.array([5], "i4"), np.ones(1), 2), "index is out of range"),
+    ],
+)
+def test_the_handler_refuses_what_would_leave_an_array(operator, message):
+    with pytest.raises(Exception, match=message):
+        jax.jit(partial(native_form, SETS[-1]))(operator, np.ones((5, 2))).block_until_ready()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: uniform(20).projector(),
+        lambda: graded(20).at([0.5]),
+        lambda: uniform(20).at(X),
+        lambda: ps.TensorFilter(uniform(9), uniform(9)).projector(),
+    ],
+)
+def test_gradients_and_vmap_are_native_but_exports_are_portable(make):
+    plan = make()
+    gradient = jax.jit(jax.vmap(jax.grad(lambda u: (plan(u) ** 2).sum())))
+    u = np.ones((3, *plan._spec.shape))
+    text = gradient.lower(u).as_text()
+    assert text.count(f"@{library.TARGET}") >= 2 and "dot_general" not in text
+    assert "custom_call" not in jax.export.export(gradient)(u).mlir_module()
