@@ -45,9 +45,11 @@ lint: .venv/dev.installed
 bench: .venv/dev.installed $(KERNELS)
 	$(BIN)/pytest -q benchmarks $(ARGS)
 
+# By way of the sdist, which shows that it holds all that a build needs.
 wheel: .venv/dev.installed
 	rm -rf dist
-	$(BIN)/pip wheel -q --no-deps -w dist .
+	$(BIN)/hatchling build -t sdist
+	$(BIN)/pip wheel -q --no-deps --no-cache-dir -w dist dist/*.tar.gz
 
 # Installing builds them. This is for edits since, and may fail where there is no compiler.
 $(KERNELS): $(SOURCES) | .venv/dev.installed

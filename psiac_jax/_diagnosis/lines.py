@@ -26,8 +26,12 @@ class Lines:
         return self.modes @ (-1.0) ** self._n, self.modes @ np.ones(self.degree + 1)
 
     @cached_property
+    def steps(self) -> HostArray:
+        return (following(self.ends[0]) - self.ends[1]) * self.joined
+
+    @cached_property
     def jumps(self) -> HostArray:
-        return self._beyond_noise(following(self.ends[0]) - self.ends[1])
+        return self._beyond_noise(self.steps)
 
     @cached_property
     def kinks(self) -> HostArray:

@@ -10,7 +10,7 @@ from numpy.polynomial.legendre import legvander
 from psiac_exact import Basis
 from psiac_exact.internal import MAX_DG_DEGREE, PHYSICAL
 from psiac_jax._arrays import HostArray
-from psiac_jax._diagnosis.lines import Lines, following, preceding
+from psiac_jax._diagnosis.lines import Lines, preceding
 from psiac_jax._geometry import midpoints
 from psiac_jax._weights import in_legendre
 
@@ -55,8 +55,7 @@ def mismatch(lines: Lines, quantile: float = 0.5) -> Mismatch:
     weights = np.sqrt(variation / (variation.max(axis=-1, keepdims=True) + 1e3 * lines.noise))
     defects = [lines.jumps, lines.kinks]
     if not lines.degree:  # all change lies in the jumps, so neighbouring ones are compared
-        steps = (following(lines.ends[0]) - lines.ends[0]) * lines.joined
-        defects = [np.abs(steps - preceding(steps)) / 2] * 2
+        defects = [np.abs(lines.steps - preceding(lines.steps)) / 2] * 2
 
     def typical(values: HostArray) -> float:
         order = np.argsort(values, axis=None)

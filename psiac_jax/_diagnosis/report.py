@@ -99,7 +99,7 @@ def diagnose(
     alongs = [_Along(axes, axis, values, sample) for axis in range(len(axes))]
     moved = [harm.changes(a.weights, a.raw, a.lines, a.cells) for a in alongs]
     change = max(float((_largest(m) * units).max()) for m in moved)
-    jumps = max(float((_largest(a.lines.jumps) * units).max()) for a in alongs)
+    jumps = max(float((_largest(abs(a.lines.steps)) * units).max()) for a in alongs)
 
     def where(fields: HostArray, worst: int) -> str:
         others = len({members[i] for i in np.flatnonzero(fields)}) - 1

@@ -166,8 +166,23 @@ class Product:
         return axis_by_axis([axis.reference for axis in self.axes], u)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sorted:
+    """Windows from left to right, which read memory in order, and where each output is found."""
+
+    windows: Windows
+    places: AnyArray  # (n,)
+
+    def outputs(self, cells: int) -> tuple[int, ...]:
+        return self.windows.outputs(cells)
+
+    def reference(self, u: jax.Array) -> jax.Array:
+        return take(self.windows.reference(u), self.places, -2)
+
+
 LineOperator: TypeAlias = Windows | Stencil | Horner | Scatter | Moments
-Operator: TypeAlias = LineOperator | Product
+Operator: TypeAlias = LineOperator | Product | Sorted
 
 
 def result_shape(operator: Operator, shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -26,10 +26,12 @@ from psiac_jax._engine.operators import (
     Operator,
     Product,
     Scatter,
+    Sorted,
     Stencil,
     Windows,
     axis_by_axis,
     result_shape,
+    take,
 )
 
 _apply_p = Primitive("psiac_apply")
@@ -63,6 +65,8 @@ def _plain(u: jax.Array, *leaves: jax.Array, tree: Any) -> jax.Array:
         return jax.sharding.auto_axes(partial(_plain, tree=tree), out_sharding=out)(u, *leaves)
     if isinstance(operator, Product):
         return axis_by_axis([partial(apply, axis) for axis in operator.axes], u)
+    if isinstance(operator, Sorted):
+        return take(apply(operator.windows, u), operator.places, -2)
     if isinstance(operator, Horner):
         return operator.values(apply(operator.coefficients, u))
     return forms.flat(operator, u)
@@ -94,6 +98,8 @@ def _lower(ctx: Any, *operands: Any, tree: Any) -> Any:
         operator = tree.unflatten(leaves)
         if isinstance(operator, Product) and (spread or not is_native):
             return axis_by_axis([partial(form, axis) for axis in operator.axes], u)
+        if isinstance(operator, Sorted):
+            return take(form(operator.windows, u), operator.places, -2)
         return form(operator, u)
 
     return mlir.lower_fun(run, multiple_results=False)(ctx, *operands)

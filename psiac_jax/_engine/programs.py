@@ -14,6 +14,7 @@ from psiac_jax._engine.operators import (
     STATIC,
     LineOperator,
     Product,
+    Sorted,
     Stencil,
     axis_by_axis,
     is_local,
@@ -40,7 +41,7 @@ class Program(Protocol):
 class OneAxis:
     """An operator, the shape of its outputs, and which traced points are in the domain."""
 
-    operator: LineOperator
+    operator: LineOperator | Sorted
     shape: tuple[int, ...] = field(metadata=STATIC)
     inside: AnyArray | None = None
 

@@ -17,10 +17,10 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from psiac_jax._arrays import usual_promotion
-from psiac_jax._engine.operators import LineOperator, Patch, Windows, is_local, take
+from psiac_jax._engine.operators import LineOperator, Patch, Sorted, Windows, is_local, take
 
 
-def result_spec(operator: LineOperator, u: Any, spec: P) -> P:
+def result_spec(operator: LineOperator | Sorted, u: Any, spec: P) -> P:
     """Batch axes stay as they are sharded; so do the cells, if there is an output for each."""
     *batch, cells = (*spec, *[None] * u.ndim)[: u.ndim - 1]
     rest = [None] * len(operator.outputs(u.shape[-2]))

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from psiac_jax._arrays import HostArray
-from psiac_jax._files.whole_files import flush
+from psiac_jax._files.whole_files import flush, write_through
 
 Box: TypeAlias = tuple[slice, ...]
 
@@ -43,7 +43,10 @@ class RawArray(NamedTuple):
         with self.path.open("r+b") as file:
             for index, position in self._runs(box):
                 file.seek(position)
-                file.write(np.ascontiguousarray(values[index], self.dtype).data)
+                write_through(
+                    file,
+                    np.ascontiguousarray(values[index], self.dtype).reshape(-1).view(np.uint8).data,
+                )
             flush(file)
 
     def _runs(self, box: Box) -> Iterator[tuple[tuple[int, ...], int]]:

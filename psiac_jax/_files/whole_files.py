@@ -7,11 +7,22 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+_PART = 2**22
+
 
 def flush(file: IO[Any]) -> None:
     """Returns once what was written is on the disk."""
     file.flush()
     os.fsync(file.fileno())
+
+
+def write_through(file: IO[bytes], data: memoryview) -> None:
+    """Sets the disk going on each part of a long write at once, so that `flush` has little left."""
+    for start in range(0, len(data), _PART):
+        position = file.tell()
+        file.write(data[start : start + _PART])
+        if len(data) > _PART and hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(file.fileno(), position, _PART, os.POSIX_FADV_DONTNEED)
 
 
 def sync(path: Path) -> None:

@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from psiac_jax._arrays import is_traced
@@ -43,7 +42,7 @@ class Plan:
         if dtype not in self._placed:
             with jax.ensure_compile_time_eval():
                 rounded = in_precision(np, self._program, dtype)
-                self._placed[dtype] = jax.tree.map(jnp.asarray, rounded)
+                self._placed[dtype] = jax.device_put(rounded)
         return self._placed[dtype]
 
     def tree_flatten(self) -> tuple[tuple[Program], FieldSpec]:

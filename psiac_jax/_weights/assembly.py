@@ -9,7 +9,7 @@ from numpy.polynomial.legendre import leggauss
 
 from psiac_exact import Basis
 from psiac_jax._arrays import HostArray
-from psiac_jax._engine.operators import Horner, LineOperator, Stencil, Windows
+from psiac_jax._engine.operators import Horner, LineOperator, Sorted, Stencil, Windows
 from psiac_jax._geometry import Location, Pieces
 from psiac_jax._weights.groups import (
     Recipe,
@@ -24,10 +24,13 @@ from psiac_jax._weights.rows import Rows, widened
 from psiac_jax._weights.stencil import stencil_of
 from psiac_jax._weights.weights import Weights
 
+# A field of more cells is slow to read at random (3x).
+_CACHED_CELLS = 2**14
+
 
 def at_points(
     weights: Weights, pieces: Callable[[], Pieces], at: Location, order: int
-) -> LineOperator:
+) -> LineOperator | Sorted:
     """The choice of form depends on the number of points alone, so new points never retrace."""
     zones, count = weights.zones, at.cell.size
     if count > 128 and zones.mesh.is_uniform and order < weights.order:
@@ -37,6 +40,10 @@ def at_points(
             coefficients = piecewise_polynomial(weights, pieces(), order)
             assert isinstance(coefficients, Stencil)
             return Horner(coefficients, *pieces().find(at), weights.order - order)
+    if count > 128 and zones.mesh.cells > _CACHED_CELLS and at.xp is np:
+        sorting = np.argsort(at.cell, kind="stable")
+        windows = windows_at(weights, at._replace(cell=at.cell[sorting], xi=at.xi[sorting]), order)
+        return Sorted(windows, np.argsort(sorting).astype(np.int32))
     return windows_at(weights, at, order)
 
 

@@ -115,3 +115,10 @@ def test_a_gpu_agrees_with_the_cpu(case, dtype, rng):
     u = rng.uniform(-1, 1, batch + plan._spec.shape).astype(dtype)
     on_cpu, on_gpu = (plan(jax.device_put(u, jax.devices(kind)[0])) for kind in ("cpu", "gpu"))
     np.testing.assert_allclose(on_gpu, on_cpu, atol=32 * np.finfo(dtype).eps * plan._spec.gain)
+
+
+def test_many_points_on_a_long_mesh_keep_their_order(rng):
+    filt, x, u = uniform(20_000), rng.uniform(0, 1, 200), rng.uniform(-1, 1, (2, 20_000, 2))
+    y, pullback = jax.vjp(filt.at(x), u)
+    np.testing.assert_allclose(y, np.hstack([filt(u, half) for half in np.split(x, 2)]), atol=1e-14)
+    assert (pullback(y)[0] * u).sum() == pytest.approx((y * y).sum())

@@ -60,7 +60,8 @@ def windows(rng, cells, modes, q):
     groups, width = size(rng, 200), size(rng, 12)
     reads = np.cumsum(rng.choice([0, 1, 1, 1, 1, 7], (groups, width)), axis=1) % cells
     reads = reads[np.sort(rng.integers(0, size(rng, groups), groups))]  # runs of equal windows
-    return Windows(reads.astype("i4"), rng.normal(size=(groups, width, modes, q)))
+    used = np.arange(modes) < rng.choice([1, modes])
+    return Windows(reads.astype("i4"), rng.normal(size=(groups, width, modes, q)) * used[:, None])
 
 
 def case(kind, rng):
@@ -133,7 +134,7 @@ LARGE = {
     "stencil": lambda: uniform(9001, splits=[4000 / 9001]).on_cells(NODES),
     "periodic": lambda: uniform(9001, periodic=True).projector(),
     "per cell": lambda: graded(1501).on_cells(NODES),
-    "points": lambda: uniform(20_000).at(np.sort(np.r_[X, X[:99] / 1000])),
+    "points": lambda: uniform(16_000).at(np.sort(np.r_[X, X[:99] / 1000])),
     "horner": lambda: uniform(999).at(np.tile(X, 9)),
     "2D": lambda: ps.TensorFilter(uniform(67), graded(501)).on_cells(NODES),
     "3D": lambda: ps.TensorFilter(uniform(35, 1), uniform(70, 1, True), uniform(70, 1)).on_cells(

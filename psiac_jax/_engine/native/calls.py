@@ -11,8 +11,8 @@ from psiac_jax._engine import forms
 from psiac_jax._engine.native.library import INSTRUCTION_SETS, TARGET
 from psiac_jax._engine.operators import (
     Horner,
+    LineOperator,
     Moments,
-    Operator,
     Product,
     Scatter,
     Stencil,
@@ -32,7 +32,9 @@ class Call(NamedTuple):
         return Call(self.layout + other.layout, self.operands + other.operands)
 
 
-def native_form(instructions: str, operator: Operator, u: jax.Array, threads: int = 0) -> jax.Array:
+def native_form(
+    instructions: str, operator: LineOperator | Product, u: jax.Array, threads: int = 0
+) -> jax.Array:
     """`threads` divides the work as if there were so many. By default, XLA's pool says."""
     if u.dtype.kind == "c":
         parts = native_form(instructions, operator, jax.numpy.stack([u.real, u.imag]), threads)
@@ -55,7 +57,7 @@ def native_form(instructions: str, operator: Operator, u: jax.Array, threads: in
 
 
 def _with_long_zones(
-    instructions: str, operator: Operator, u: jax.Array, threads: int
+    instructions: str, operator: LineOperator | Product, u: jax.Array, threads: int
 ) -> jax.Array:
     """Interpolated patches are a small share of a wide stencil's work, and are left to XLA."""
     if isinstance(operator, Horner):
@@ -68,7 +70,7 @@ def _with_long_zones(
     return forms.patched(y, u, [patch for patch in operator.patches if patch.spread is not None])
 
 
-def _call(operator: Operator) -> Call:
+def _call(operator: LineOperator | Product) -> Call:
     if isinstance(operator, Product):
         call = Call([_GRID, len(operator.axes)], [])
         for axis in operator.axes:

@@ -149,7 +149,7 @@ void filter_grid(const Grid<T>& grid, const Workers& workers) {
     const Index row = out / (axes[0].cells * axes[0].q * parts[1] * parts[2]);
     return Ring<T>::slots_for(axes[0]) * axes[0].modes * row * Index{sizeof(T)};
   };
-  while (ring_bytes() > (last == 1 ? 400'000 : 3'000'000)) {
+  while (ring_bytes() > (last == 1 ? 400'000 : 3'500'000)) {
     const Index a = last == 2 && extent(1) >= extent(2) ? 1 : last;
     if (extent(a) <= 16) break;
     ++parts[a];

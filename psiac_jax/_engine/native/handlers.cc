@@ -18,6 +18,16 @@ void check(bool holds, const char* what) {
   if (!holds) throw std::invalid_argument(what);
 }
 
+// On the stack, since a call in a solver's loop takes only microseconds.
+struct Shape {
+  Index sizes[7];
+  std::size_t rank = 0;
+  Shape(std::initializer_list<Index> given = {}) {
+    for (const Index size : given) append(size);
+  }
+  void append(Index size) { sizes[rank++] = size; }
+};
+
 template <class T>
 struct Array {
   T* data;
@@ -25,16 +35,16 @@ struct Array {
 };
 
 template <class T>
-Array<T> typed(const ffi::AnyBuffer& buffer, const std::vector<Index>& shape) {
+Array<T> typed(const ffi::AnyBuffer& buffer, const Shape& shape) {
   using Plain = std::remove_const_t<T>;
   const auto type = std::is_integral_v<T>          ? ffi::S32
                     : std::is_same_v<Plain, float> ? ffi::F32
                                                    : ffi::F64;
   check(buffer.element_type() == type, "an array has the wrong type");
   const auto found = buffer.dimensions();
-  check(found.size() == shape.size(), "an array has the wrong rank");
-  for (std::size_t i = 0; i < shape.size(); ++i) {
-    check(shape[i] == kAny || shape[i] == found[i], "an array has the wrong shape");
+  check(found.size() == shape.rank, "an array has the wrong rank");
+  for (std::size_t i = 0; i < shape.rank; ++i) {
+    check(shape.sizes[i] == kAny || shape.sizes[i] == found[i], "an array has the wrong shape");
   }
   return {static_cast<T*>(buffer.untyped_data()), found};
 }
@@ -81,7 +91,7 @@ class Call {
   }
 
   template <class U>
-  Array<const U> operand(const std::vector<Index>& shape) {
+  Array<const U> operand(const Shape& shape) {
     check(next_operand_ < operands_.size(), "an operand is missing");
     const auto buffer = operands_.get<ffi::AnyBuffer>(next_operand_++);
     check(buffer.has_value(), "an operand is no array");
@@ -89,13 +99,13 @@ class Call {
   }
 
   template <class U>
-  Array<const U> filled(const std::vector<Index>& shape) {
+  Array<const U> filled(const Shape& shape) {
     const auto array = operand<U>(shape);
     for (const Index size : array.shape) check(size > 0, "an array is empty");
     return array;
   }
 
-  Array<const std::int32_t> indices(const std::vector<Index>& shape, Index end) {
+  Array<const std::int32_t> indices(const Shape& shape, Index end) {
     const auto array = filled<std::int32_t>(shape);
     Index count = 1;
     for (const Index size : array.shape) count *= size;
@@ -114,15 +124,18 @@ class Call {
 
   // With `at`, the axis is followed by points, and the result holds the values there.
   Grid<T> grid(Index count, Points<T>* at) {
-    const auto u = filled<T>(std::vector<Index>(1 + 2 * count, kAny));
+    Shape any;
+    for (Index i = 0; i <= 2 * count; ++i) any.append(kAny);
+    const auto u = filled<T>(any);
     Grid<T> job{u.shape[0], {}, u.data, nullptr};
-    std::vector<Index> shape(u.shape.begin(), u.shape.begin() + 1 + count);
+    Shape shape;
+    for (Index i = 0; i <= count; ++i) shape.append(u.shape[i]);
     for (Index a = 0; a < count; ++a) {
       job.axes.push_back(axis(u.shape[1 + a], u.shape[1 + count + a]));
-      shape.push_back(job.axes[a].q);
+      shape.append(job.axes[a].q);
     }
     if (at) {
-      *at = points(shape[1] * shape[2]);
+      *at = points(job.axes[0].cells * job.axes[0].q);
       shape = {job.fields, at->count};
     }
     job.y = typed<T>(result_, shape).data;
@@ -158,6 +171,7 @@ class Call {
   }
 
   void add_patches(Axis<T>& axis) {
+    axis.patches.reserve(2);
     for (Index kinds = number(0, kLargest); kinds > 0; --kinds) {
       const auto weights = filled<T>({kAny, axis.modes, kAny, axis.q});
       const Index reads = weights.shape[0], size = weights.shape[2], back = number(-size, reads);

@@ -31,8 +31,23 @@ inline Range part_of(Index count, Index parts, Index i) {
 // Runs tasks 0 to count - 1 on up to `threads` threads, and returns when all are done.
 struct Workers {
   Index threads;
-  std::function<void(Index count, const std::function<void(Index)>& task)> run;
+  std::function<void(Index count, const std::function<void(Index)>& task)> share;
+
+  template <class Task>
+  void run(Index count, const Task& task) const {
+    count == 1 ? task(0) : share(count, std::cref(task));
+  }
 };
+
+// How many tasks a job of this many multiply-adds and bytes of output is worth.
+inline Index tasks_for(double work, double bytes, const Workers& workers) {
+  // Waking a thread takes as long as about a million multiply-adds.
+  const Index useful = static_cast<Index>(std::min(work / 2e6, 1e9));
+  if (useful < 2 || workers.threads < 2) return 1;
+  // Tasks that share a fresh huge page would each wait for it to be cleared.
+  const Index rounds = std::clamp<Index>(static_cast<Index>(bytes / 4e6) / workers.threads, 2, 16);
+  return std::min(useful, rounds * workers.threads);
+}
 
 // The outputs of some cells as one matrix, of (cells read x modes) rows `stride` apart. The cells
 // read are not wrapped around the period.

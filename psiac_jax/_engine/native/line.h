@@ -41,11 +41,10 @@ class LinePass {
     void* start = memory_.data();
     std::size_t room = memory_.size() * sizeof(T);
     matrix_ = static_cast<T*>(std::align(PSIAC_VECTOR_BYTES, sizeof(T), start, room));
-    for (Index g = 0; g < group_; ++g) {
-      for (Index k = 0; k < size; ++k)
-        std::copy_n(axis.core + k * axis.q, axis.q,
-                    matrix_ + (g * axis.modes + k) * columns + g * axis.q);
-    }
+    with_size(axis.q, [&](auto q) {
+      for (Index g = 0; g < group_; ++g)
+        copy_cells(axis.core, q, matrix_ + g * (axis.modes * columns + q), columns, size, q);
+    });
   }
   LinePass(const LinePass&) = delete;
 

@@ -1,4 +1,4 @@
-// What the machine offers: instruction sets, XLA's threads, and huge pages.
+// What the machine offers: instruction sets, and XLA's threads.
 #pragma once
 
 #include <atomic>
@@ -7,12 +7,8 @@
 #include <memory>
 #include <mutex>
 
-#include "jobs.h"
+#include "memory.h"
 #include "xla/ffi/api/ffi.h"
-
-#ifdef __linux__
-#include <sys/mman.h>
-#endif
 
 namespace psiac {
 
@@ -50,7 +46,6 @@ inline Workers workers_of(xla::ffi::ThreadPool& pool, Index limit) {
   };
   const Index threads = std::max<Index>(limit > 0 ? limit : pool.num_threads(), 1);
   return {threads, [&pool, threads](Index count, const std::function<void(Index)>& task) {
-            if (count == 1) return task(0);
             auto shared = std::make_shared<Shared>();
             auto work = [shared, count, own = &task] {
               for (Index i; (i = shared->next++) < count;) {
@@ -72,17 +67,6 @@ inline Workers workers_of(xla::ffi::ThreadPool& pool, Index limit) {
             shared->finished.wait(lock, [&] { return shared->done == count; });
             if (shared->error) std::rethrow_exception(shared->error);
           }};
-}
-
-// Touching a large fresh output in small pages costs several times as much as filtering.
-inline void ask_for_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] std::size_t bytes) {
-#ifdef MADV_HUGEPAGE
-  constexpr std::uintptr_t page = 1 << 21;
-  const auto start = reinterpret_cast<std::uintptr_t>(data);
-  const std::uintptr_t begin = (start + page - 1) / page * page,
-                       end = (start + bytes) / page * page;
-  if (begin + page < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
-#endif
 }
 
 }  // namespace psiac

@@ -5,15 +5,16 @@
 
 namespace psiac::PSIAC_ISA {
 
-// A group's window as runs of neighbouring cells: `a` points into a field, `b` into its weights.
+// A group's window as runs of neighbouring cells: `a` points into a field, `b` into its weights,
+// of which a cell has `terms` rows.
 template <class T>
-void split_window(const Windows<T>& w, Index group, const T* u, const T* weights, Index stride,
-                  std::vector<Terms<T>>& runs) {
+void split_window(const Windows<T>& w, Index group, Index terms, const T* u, const T* weights,
+                  Index stride, std::vector<Terms<T>>& runs) {
   const std::int32_t* reads = w.reads + group * w.width;
   runs.clear();
   for (Index i = 0, j; i < w.width; i = j) {
     for (j = i + 1; j < w.width && reads[j] == reads[j - 1] + 1;) ++j;
-    runs.push_back({u + reads[i] * w.modes, weights + i * w.modes * stride, (j - i) * w.modes});
+    runs.push_back({u + reads[i] * w.modes, weights + i * terms * stride, (j - i) * terms});
   }
 }
 
@@ -42,6 +43,16 @@ inline void dot_products(const std::vector<Terms<T>>& runs, Index offset, Index 
   for (int r = 0; r < R; ++r) y[r * y_row] = sum_of_lanes<T>(sums[r]) + rests[r];
 }
 
+// As the default boundary kernel does, in a modal basis.
+template <class T>
+bool reads_means_only(const T* weights, Index count, Index modes) {
+  for (Index k = 0; k < count; k += modes) {
+    if (std::any_of(weights + k + 1, weights + k + modes, [](T weight) { return weight != 0; }))
+      return false;
+  }
+  return true;
+}
+
 // Tasks are made of whole pages of groups, so that no choice depends on how many tasks there are.
 constexpr Index kPage = 64;
 
@@ -56,20 +67,22 @@ void gather_page(const Windows<T>& w, Range groups, const T* u, Index fields, T*
       const std::int32_t* next = reads + alike * w.width;
       if (*next != *reads || !std::equal(reads, reads + w.width, next)) break;
     }
-    Index columns = w.q;
+    Index columns = w.q, terms = w.modes;
     if (alike >= 8) {  // as in a boundary zone: these points are one matrix
+      if (reads_means_only(weights, alike * size, w.modes)) terms = 1;
       T* packed = scratch<T>(Use::kPacked, size * (columns = alike));
-      for (Index k = 0; k < size; ++k) {
-        for (Index i = 0; i < alike; ++i) packed[k * alike + i] = weights[i * size + k];
+      for (Index k = 0, step = w.modes / terms; k < w.width * terms; ++k) {
+        for (Index i = 0; i < alike; ++i) packed[k * alike + i] = weights[i * size + k * step];
       }
       weights = packed;
     } else {
       alike = 1;
     }
-    split_window(w, group, u, weights, columns, runs);
+    split_window(w, group, terms, u, weights, columns, runs);
     if (columns > 1) {
-      multiply<T>({fields, columns, runs.data(), static_cast<Index>(runs.size()), u_row, 1, columns,
-                   y + group * w.q, y_row});
+      const Index parts = runs.size(), step = w.modes / terms;
+      multiply<T>(
+          {fields, columns, runs.data(), parts, u_row, step, columns, y + group * w.q, y_row});
       continue;
     }
     Index f = 0;
@@ -131,7 +144,7 @@ void scatter(const Windows<T>& w, const T* y, T* u, const Workers& workers) {
         }
         const Terms<T> all{y + f * y_row + group * w.q, w.q > 1 ? packed : weights, w.q};
         multiply<T>({fields, size, &all, 1, y_row, 1, size, terms, size});
-        split_window<T>(w, group, u, terms, 1, runs);
+        split_window<T>(w, group, w.modes, u, terms, 1, runs);
         for (Index i = 0; i < fields; ++i) {
           for (const Terms<T>& run : runs) {
             T* __restrict to = u + (f + i) * u_row + (run.a - u);
@@ -162,12 +175,13 @@ void horner(const Grid<T>& grid, const Points<T>& points, const Workers& workers
   const double each = 1.0 * size * axis.width * axis.modes + 8.0 * points.count * points.order;
   const double bytes = 1.0 * points.count * sizeof(T);
   if (2 * workers.threads > grid.fields || size > (1 << 20)) {  // all threads on one field
-    const std::unique_ptr<T[]> coefficients(new T[size]);
+    Buffer memory;
+    T* coefficients = static_cast<T*>(memory.get(size * sizeof(T)));
     const Index tasks = tasks_for(each, bytes, workers);
     for (Index f = 0; f < grid.fields; ++f) {
-      filter_1d<T>({1, grid.axes, grid.u + f * in, coefficients.get()}, workers);
+      filter_1d<T>({1, grid.axes, grid.u + f * in, coefficients}, workers);
       workers.run(tasks, [&](Index task) {
-        evaluate(points, part_of(points.count, tasks, task), coefficients.get(),
+        evaluate(points, part_of(points.count, tasks, task), coefficients,
                  grid.y + f * points.count);
       });
     }

@@ -1,12 +1,11 @@
-// Vectors of the width that this translation unit is compiled for, and memory to work in.
+// Vectors of the width that this translation unit is compiled for.
 #pragma once
 
 #include <cmath>
 #include <cstring>
-#include <memory>
 #include <type_traits>
 
-#include "jobs.h"
+#include "memory.h"
 
 #ifdef __FMA__
 #include <immintrin.h>
@@ -88,35 +87,6 @@ inline T sum_of_lanes(V v) {
   }
 }
 
-// Memory that will be needed next. It is fetched a little at a time between pieces of arithmetic,
-// since the processor stalls if it is asked for much at once.
-class Ahead {
- public:
-  Ahead() = default;
-
-  // `count` stretches of `size` numbers that start `stride` apart, in so many `steps`.
-  template <class T>
-  Ahead(const T* start, Index size, Index stride, Index count, Index steps)
-      : start_(reinterpret_cast<const char*>(start)),
-        size_(size * sizeof(T)),
-        stride_(stride * sizeof(T)),
-        count_(size > 0 ? count : 0),
-        each_(ceil_div(ceil_div(size_, 64) * count, steps)) {}
-
-  void fetch() {
-    for (Index i = 0; i < each_ && count_ > 0; ++i) {
-      __builtin_prefetch(start_ + at_, 0, 2);
-      if ((at_ += 64) < size_) continue;
-      at_ = 0;
-      if (--count_) start_ += stride_;
-    }
-  }
-
- private:
-  const char* start_ = nullptr;
-  Index size_ = 0, stride_ = 0, count_ = 0, each_ = 0, at_ = 0;
-};
-
 template <Index N>
 using Constant = std::integral_constant<Index, N>;
 
@@ -150,48 +120,6 @@ inline void copy_cells(const T* from, Index from_step, T* to, Index to_step, Ind
       }
     }
   }
-}
-
-// A row length whose multiples fall into different sets of the cache.
-template <class T>
-inline Index padded(Index count) {
-  constexpr Index line = 64 / sizeof(T);
-  return (ceil_div(count, line) | 1) * line;
-}
-
-enum class Use { kGathered, kTapped, kRing0, kRing1, kResults, kPacked, kCoefficients, kCount };
-
-// Memory of this thread that lasts between calls, since touching fresh pages would cost as much as
-// a small job. It is valid until the next request for the same use.
-template <class T>
-T* scratch(Use use, Index count) {
-  struct alignas(64) Line {
-    char bytes[64];
-  };
-  struct Buffer {
-    std::unique_ptr<Line[]> lines;
-    Index size = 0;
-  };
-  static thread_local Buffer buffers[static_cast<int>(Use::kCount)];
-  Buffer& buffer = buffers[static_cast<int>(use)];
-  const Index size = ceil_div(count * sizeof(T), sizeof(Line));
-#ifdef __SANITIZE_ADDRESS__
-  const bool renew = size != buffer.size;  // so that an overrun is seen
-#else
-  const bool renew = size > buffer.size || (buffer.size > (1 << 18) && size < buffer.size / 4);
-#endif
-  if (renew) buffer = {std::unique_ptr<Line[]>(new Line[size]), size};
-  return reinterpret_cast<T*>(buffer.lines.get());
-}
-
-// How many tasks a job of this many multiply-adds and bytes of output is worth.
-inline Index tasks_for(double work, double bytes, const Workers& workers) {
-  // Waking a thread takes as long as about a million multiply-adds.
-  const Index useful = static_cast<Index>(std::min(work / 2e6, 1e9));
-  if (useful < 2 || workers.threads < 2) return 1;
-  // Tasks that share a fresh huge page would each wait for it to be cleared.
-  const Index rounds = std::clamp<Index>(static_cast<Index>(bytes / 4e6) / workers.threads, 2, 16);
-  return std::min(useful, rounds * workers.threads);
 }
 
 }  // namespace psiac::PSIAC_ISA

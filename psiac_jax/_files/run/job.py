@@ -117,7 +117,7 @@ class Slot:
     def __init__(self, job: Job, field: Field, plan: Plan, chunks: Chunks):
         self._job, self._field, self._plan, self._chunks = job, field, plan, chunks
         self._input = _aligned(chunks.shape + field.shape, job.dtype)
-        self._output = jnp.zeros(chunks.shape + plan.shape, job.dtype)
+        self._output: Any = None
 
     def read(self, chunk: int) -> tuple[int, HostArray, list[list[int]]]:
         """Loads a chunk, and finds the members that are neither padding nor non-finite."""
