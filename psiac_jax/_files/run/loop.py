@@ -172,7 +172,7 @@ class _Collector(tqdm):
             initial=total - sum(map(self._fields, todo)),
             unit=" fields",
             unit_scale=True,
-            delay=0.2,
+            delay=0 if progress else 0.2,
             disable=None if progress is None else not progress,
         )
 
