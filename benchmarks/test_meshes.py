@@ -9,12 +9,13 @@ import pytest
 from numpy.polynomial.legendre import leggauss
 
 import psiac_jax as ps
+from psiac_jax import dg
 from psiac_jax._cli.timing import floor, reusing
 
 
-def graded_plan(cells):
+def graded_plan(cells, **options):
     edges = np.cumsum(np.random.default_rng(cells).uniform(0.7, 1, cells + 1))
-    return ps.Filter(ps.Mesh(edges), 2).on_cells(leggauss(6)[0])
+    return ps.Filter(ps.Mesh(edges), 2, **options).on_cells(leggauss(6)[0])
 
 
 def test_nonuniform_setup(size, benchmark, report):
@@ -56,3 +57,39 @@ def test_tensor_grid(fields, axes, cells, degree, data, size, race, report):
     )
     t = race(ours=reusing(plan, u), floor=reusing(floor, u, jnp.zeros_like(u)))
     report("time / floor", t["ours"] / t["floor"], at_most=1 + 2 * axes)
+
+
+def test_local_setup(size, benchmark, report):
+    def seconds(cells):
+        start = time.perf_counter()
+        graded_plan(cells, scale="local")
+        return time.perf_counter() - start
+
+    usual = benchmark.pedantic(seconds, (size(100_000, 40),))
+    report("100,000 cells, seconds", usual)
+    report("400,000 / 100,000 cells", seconds(size(400_000, 50)) / usual)
+
+
+@pytest.mark.parametrize(
+    ("fields", "axes", "cells", "points"), [(4096, 1, 1024, 6), (8, 2, 256, 4)]
+)
+def test_guard(fields, axes, cells, points, size, race, report):
+    """Waves at degree 3; and the same with a jump in every field."""
+    if size(False, axes > 1):
+        pytest.skip("one case shows that it runs")
+    mesh, phases = ps.Mesh.uniform(0, 1, size(cells, 40)), np.arange(size(fields, 2))[:, None, None]
+    u = dg.project(lambda x: jnp.sin(size(10, 1) * x + phases), mesh, 3)
+    u = u if axes == 1 else jnp.einsum("bim,bjn->bijmn", u, u + 1)
+    lines = [ps.Filter(mesh, 3, guard=guard) for guard in (True, False)]
+    guarded, plain = (
+        (f if axes == 1 else ps.TensorFilter(f, f)).on_cells(leggauss(points)[0]) for f in lines
+    )
+    np.testing.assert_allclose(guarded(u), plain(u), atol=1e-12)
+    t = race(
+        5,
+        smooth=reusing(guarded, u),
+        plain=reusing(plain, u),
+        shocked=reusing(guarded, u.at[:, 20:].multiply(2)),
+    )
+    report("smooth: time / unguarded", t["smooth"] / t["plain"], at_most=4)
+    report("shocked: time / unguarded", t["shocked"] / t["plain"])

@@ -2,13 +2,21 @@
 
 from psiac_exact import Basis, Kernel
 from psiac_jax._diagnosis import Diagnosis, DiagnosisWarning
-from psiac_jax._filters import Filter, PiecewisePolynomial, Plan, PrecisionWarning, TensorFilter
+from psiac_jax._filters import (
+    Choice,
+    Filter,
+    PiecewisePolynomial,
+    Plan,
+    PrecisionWarning,
+    TensorFilter,
+)
 from psiac_jax._geometry import GradingWarning, Mesh
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Basis",
+    "Choice",
     "Diagnosis",
     "DiagnosisWarning",
     "Filter",

@@ -14,13 +14,14 @@ from psiac_exact import Kernel
 from psiac_exact.internal import kernel_table, rational
 from psiac_jax._arrays import HostArray
 from psiac_jax._extras import require
-from psiac_jax._filters import Filter, TensorFilter, axes_of, spec_of
+from psiac_jax._filters import Choice, Filter, TensorFilter, axes_of, core_of, spec_of
 from psiac_jax._geometry import locate, midpoints
 from psiac_jax._weights import cell_factors, in_legendre
 
 __all__ = ["change", "errors", "field", "field_2d", "kernel"]
 
 _RAW, _FILTERED = "#D55E00", "#0072B2"
+_SHADES = {Choice.ONE_SIDED: "#009E73", Choice.NARROWER: "#E69F00", Choice.UNFILTERED: "#444444"}
 
 
 def kernel(kernel: Kernel, position: float | None = None, ax: Any = None, **style: Any) -> Any:
@@ -46,6 +47,7 @@ def field(filt: Filter, u: Any, ax: Any = None) -> Any:
     ax.plot(_gaps(x), _gaps(raw), color=_RAW, linewidth=2.4, label="DG")
     ax.plot(_gaps(x), _gaps(filtered), color=_FILTERED, linewidth=1.2, label="filtered")
     ax.set(xlabel="x", ylabel="u")
+    _shade(ax, filt, u)
     _finish(ax, filt)
     return ax
 
@@ -85,6 +87,7 @@ def errors(filt: Filter, u: Any, exact: Any, ax: Any = None, *, x: Any = None) -
     for values, color, label in (raw, _RAW, "DG"), (filtered, _FILTERED, "filtered"):
         ax.semilogy(x, abs(values - truth), color=color, linewidth=1, label=label)
     ax.set(xlabel="x", ylabel="error")
+    _shade(ax, filt, u)
     _finish(ax, filt)
     return ax
 
@@ -115,6 +118,15 @@ def field_2d(filt: TensorFilter, u: Any, axes: Any = None) -> Any:
         image = values.transpose(1, 3, 0, 2).reshape(y.size - 1, x.size - 1)
         ax.figure.colorbar(ax.pcolormesh(x, y, image, rasterized=True, **style), ax=ax)
         ax.set(title=title, xlabel="x", ylabel="y")
+    if core_of(filt).guarded:
+        edges, chosen = [f.mesh.edges for f in filt.filters], np.asarray(filt.choices(u)).T
+        colors = require("matplotlib.colors", "plot").ListedColormap(list(_SHADES.values()))
+        axes[-1].pcolormesh(
+            *edges, np.ma.masked_equal(chosen, 0), cmap=colors, vmin=1, vmax=3, alpha=0.2
+        )
+        for choice, color in _SHADES.items():
+            axes[-1].fill([], [], color=color, alpha=0.4, label=_label(choice))
+        axes[-1].legend(fontsize="small")
     return axes
 
 
@@ -149,11 +161,33 @@ def _gaps(values: HostArray) -> HostArray:
     return np.pad(values, [(0, 0), (0, 1)], constant_values=np.nan).ravel()
 
 
+def _label(choice: Choice) -> str:
+    return choice.name.lower().replace("_", "-")
+
+
+def _shade(ax: Any, filt: Filter, u: HostArray) -> None:
+    """Where a guard chose anything but the full filter."""
+    chosen = np.asarray(filt.choices(u)) if core_of(filt).guarded else np.zeros(0)
+    for choice, color in _SHADES.items():
+        ends = filt.mesh.edges[
+            np.flatnonzero(np.diff(chosen == choice, prepend=False, append=False))
+        ]
+        for i, (start, stop) in enumerate(ends.reshape(-1, 2)):
+            ax.axvspan(
+                start,
+                stop,
+                color=color,
+                alpha=0.2,
+                linewidth=0,
+                label=None if i else _label(choice),
+            )
+
+
 def _finish(ax: Any, filt: Filter) -> None:
     """Dotted lines mark the seams between one-sided and symmetric filtering."""
-    for i, x in enumerate(axes_of(filt)[0].zones.seam_positions()):
+    for i, x in enumerate(axes_of(filt)[0].weights.zones.seam_positions()):
         ax.axvline(
             x, color="0.5", linestyle=":", label=None if i else "seam of the one-sided kernel"
         )
     ax.set_xlim(filt.mesh.domain)
-    ax.legend()
+    ax.legend(fontsize="small")

@@ -7,6 +7,7 @@ once and `sympy.Matrix(...)` converts. sympy is imported only when a matrix has 
 from psiac_exact._bases import Basis
 from psiac_exact._convolution import boundary_shift, convolution_matrix, inner_products
 from psiac_exact._kernels import Kernel
+from psiac_exact._local import local_weights
 from psiac_exact._reproduction import (
     coefficient_polynomials,
     kernel_coefficients,
@@ -25,6 +26,7 @@ __all__ = [
     "inner_products",
     "interior_stencil",
     "kernel_coefficients",
+    "local_weights",
     "reproduction_matrix",
     "scale_matrix",
     "shift_matrix",

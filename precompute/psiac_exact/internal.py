@@ -3,6 +3,7 @@
 from psiac_exact._bases import PHYSICAL, as_basis, is_rational
 from psiac_exact._cache import cache_folder
 from psiac_exact._kernels import MAX_DG_DEGREE, NAMED, spline_knots
+from psiac_exact._local import local_degree
 from psiac_exact._rational import Matrix, rational, rationals, substitution, whole_number
 from psiac_exact._rounded import (
     basis_change,
@@ -27,6 +28,7 @@ __all__ = [
     "is_rational",
     "kernel_jumps",
     "kernel_table",
+    "local_degree",
     "rational",
     "rationals",
     "spline_knots",

@@ -1,4 +1,4 @@
-"""Solve an ensemble of advection problems, filter it, and show the gain in accuracy."""
+"""Solve a smooth ensemble and a shocked one, filter them, and show the gain in accuracy."""
 
 import argparse
 import math
@@ -10,6 +10,7 @@ import numpy as np
 
 from psiac_exact.internal import whole_number
 from psiac_jax import dg, plot
+from psiac_jax._cli import shocks
 from psiac_jax._cli.figures import check_picture, new_figure, save
 from psiac_jax._cli.timing import interleaved, reusing
 from psiac_jax._extras import MissingExtra
@@ -63,8 +64,9 @@ def run(options: argparse.Namespace) -> None:
     count = math.prod(exact.shape)
     print(f"\nOne call filters {count:,} values in {seconds * 1e3:.2f} ms: ", end="")
     print(f"{count / seconds:.2e} values/s")
+    shocked = shocks.show(degree, min(members, 64))
     try:
-        _draw(filters, last_fields, options.output or Path("psiac-demo.png"))
+        _draw(filters, last_fields, shocked, options.output or Path("psiac-demo.png"))
     except MissingExtra as error:
         warnings.warn(f"no plot: {error}", stacklevel=1)
 
@@ -73,9 +75,11 @@ def _wave(x: Any, shift: Any = 0.0) -> Any:
     return np.sin(2 * np.pi * (x - shift))
 
 
-def _draw(filters: list[Filter], fields: list[Any], path: Path) -> None:
-    figure = new_figure(11, 3.6)
-    for ax, filt, u in zip(figure.subplots(1, 3, sharey=True), filters, fields, strict=True):
+def _draw(filters: list[Filter], fields: list[Any], shocked: Any, path: Path) -> None:
+    figure = new_figure(11, 7)
+    smooth, rough = figure.subfigures(2)
+    shocks.draw(rough.subplots(1, 2, sharey=True), shocked)
+    for ax, filt, u in zip(smooth.subplots(1, 3, sharey=True), filters, fields, strict=True):
         plot.errors(filt, u, _wave, ax).set_title(f"degree {filt.degree}, {filt.mesh.cells} cells")
         ax.label_outer()
     save(figure, path)

@@ -72,7 +72,7 @@ def run(options: argparse.Namespace) -> None:
     )
     with field:
         report = stream(field, _sampling(filt, options), options.output, how)
-    print(*map(printable, summary(field, filt, report.diagnosis)), sep="\n")
+    print(*map(printable, summary(field, filt, report)), sep="\n")
     resumed = f", resumed after {report.resumed_chunks} of {report.chunks} chunks"
     print(f"wrote {options.output}: shape {report.shape}{resumed * bool(report.resumed_chunks)}")
 

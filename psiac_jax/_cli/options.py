@@ -40,7 +40,12 @@ def add_field_arguments(parser: argparse.ArgumentParser) -> None:
         help="np0 (default), multiknot, rlkv, rs or srv; LEFT:RIGHT for two",
     )
     add("--interior", type=listed(str), metavar="MOMENTS:DEGREE", help="another symmetric kernel")
-    add("--scale", type=listed(str), metavar="H", help="(default: auto, the largest cell width)")
+    add(
+        "--scale",
+        type=listed(str),
+        metavar="H",
+        help="a length; auto, the largest cell width (default); or local, for non-uniform meshes",
+    )
     add(
         "--split",
         action="append",
@@ -49,6 +54,11 @@ def add_field_arguments(parser: argparse.ArgumentParser) -> None:
         help="a jump at X or at y=Y; repeatable",
     )
     add("--blend", action="store_true", help="fade from the boundary kernel to the interior one")
+    add(
+        "--guard",
+        action=argparse.BooleanOptionalAction,
+        help="fall back, cell by cell, wherever the filter would do harm",
+    )
     add = parser.add_argument_group("checks").add_mutually_exclusive_group().add_argument
     add("--strict", action="store_true", help="stop, with no output, if the data is in doubt")
     add("--no-check", action="store_true", help="do not test whether the data fits and gains")

@@ -9,7 +9,7 @@ from psiac_exact.internal import MAX_DG_DEGREE, whole_number
 from psiac_jax._cli.options import per_axis
 from psiac_jax._files import Field, Input, Request, as_edges, expand, file_and_array, read_positions
 from psiac_jax._filters import AnyFilter, Filter, TensorFilter
-from psiac_jax._geometry import Mesh, TooFewCells, with_period
+from psiac_jax._geometry import Mesh, Unfit, with_period
 
 _TRANSPOSED = "if it is transposed, name its axes with --cell-axis and --mode-axis"
 
@@ -98,11 +98,12 @@ def _filter(field: Field, axis: int, mesh: Mesh | None, options: argparse.Namesp
             Basis.nodal(nodes) if nodes else basis or facts.basis or "legendre",
             tuple(boundary.split(":")) if ":" in boundary else boundary,
             interior=_interior(interior),
-            scale=None if scale in (None, "auto") else _number(scale, "--scale"),
+            scale=_scale(scale),
             splits=_splits(options.split, count)[axis],
             blend=options.blend,
+            guard=bool(options.guard),
         )
-    except TooFewCells as error:
+    except Unfit as error:
         if cells > min(modes, MAX_DG_DEGREE + 1) and not (modes == 1 and field.batch):
             raise
         raise ValueError(
@@ -110,6 +111,12 @@ def _filter(field: Field, axis: int, mesh: Mesh | None, options: argparse.Namesp
             " name its axes with --cell-axis and --mode-axis (as it is read,"
             f" {str(error).partition(';')[0]})"
         ) from None
+
+
+def _scale(text: str | None) -> float | str | None:
+    if text in (None, "auto"):
+        return None
+    return text if text == "local" else _number(str(text), "--scale")
 
 
 def _interior(text: str | None) -> Kernel | str:

@@ -2,39 +2,48 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 
-from psiac_jax._diagnosis import Diagnosis
 from psiac_jax._engine import backend
-from psiac_jax._files import Field
+from psiac_jax._files import Field, Report
 from psiac_jax._filters import AnyFilter, axes_of
 
 
-def summary(field: Field, filt: AnyFilter, diagnosis: Diagnosis | None) -> Iterator[str]:
-    count, axes = math.prod(field.batch), axes_of(filt)
+def summary(field: Field, filt: AnyFilter, report: Report) -> Iterator[str]:
+    count = math.prod(field.batch)
     batch = ", ".join(f"{dim} {size}" for dim, size in zip(field.dims, field.batch, strict=True))
     order = f", sorted by {' and '.join(field.sorted_axes)}" * bool(field.sorted_axes)
     yield f"read {field.name}: {count} field{'s' * (count > 1)}{f' ({batch})' * bool(batch)}{order}"
-    for name, axis in zip("xyz", axes, strict=False):
-        mesh, settings = axis.mesh, axis.settings.described()
-        kernels = [
-            k if isinstance(k, str) else "custom"
-            for k in (settings["interior"], *settings["boundary"])
-        ]
-        ends = f", {' and '.join(dict.fromkeys(kernels[1:]))} at the ends" * axis.zones.bounded
-        splits = f" and at {len(settings['splits'])} splits" * bool(settings["splits"])
+    for name, axis in zip("xyz", axes_of(filt), strict=False):
+        mesh = axis.mesh
         yield (
             f"  {name}: {mesh.cells} {'uniform' if mesh.is_uniform else 'non-uniform'} cells on"
-            f" [{mesh.domain[0]:g}, {mesh.domain[1]:g}],"
-            f" {'periodic' if mesh.periodic else 'not periodic'}, degree {axis.degree},"
-            f" {axis.basis.name} basis; {kernels[0]} kernel{ends}{splits}"
+            f" [{mesh.domain[0]:g}, {mesh.domain[1]:g}], {'' if mesh.periodic else 'not '}periodic,"
+            f" degree {axis.degree}, {axis.basis.name} basis;"
+            f" {_method(axis.settings.described(), mesh.periodic)}"
         )
-    if diagnosis and math.isfinite(diagnosis.change):
+        if not mesh.is_uniform and axis.settings.scale != "local":
+            yield "     on a non-uniform mesh, --scale local is usually far more accurate"
+    if (found := report.diagnosis) and math.isfinite(found.jumps):
+        change = f", and the largest change {found.change:.2g}" * math.isfinite(found.change)
         yield (
-            f"  in the fields checked, the largest change is {diagnosis.change:.2g} and the largest"
-            f" jump between cells {diagnosis.jumps:.2g}"
+            f"  in the fields checked, the largest jump between cells is {found.jumps:.2g}{change}"
         )
+    if report.unfiltered is not None:
+        yield f"  the guard left {report.unfiltered:.1%} of the cells as they were"
+
+
+def _method(settings: dict[str, Any], periodic: bool) -> str:
+    interior, *ends = (
+        k if isinstance(k, str) else "custom" for k in (settings["interior"], *settings["boundary"])
+    )
+    parts = ["local scale"] if settings["scale"] == "local" else [f"{interior} kernel"]
+    if settings["scale"] != "local" and (settings["splits"] or not periodic):
+        parts.append(f"{' and '.join(dict.fromkeys(ends))} at the ends")
+    parts += [f"{len(settings['splits'])} splits"] * bool(settings["splits"])
+    return ", ".join(parts + ["guarded"] * ("guard" in settings))
 
 
 def described_backend(name: str | None = None) -> str:

@@ -27,7 +27,8 @@ class DiagnosisWarning(UserWarning):
 @dataclass(frozen=True)
 class Diagnosis:
     """What `diagnose` found. `change` is the largest that filtering makes in the cells tried, and
-    `jumps` the largest jump between cells."""
+    `jumps` the largest jump between cells. A guarded filter's change is not computed, and is NaN.
+    """
 
     messages: tuple[str, ...]
     change: float
@@ -54,9 +55,7 @@ class _Along:
         values = np.moveaxis(values, 1 + axis, -2)
         self.raw = values.reshape(len(values), -1, *values.shape[-2:])
         after = (self.cells + 1) % self.mesh.cells
-        self.joined = (np.roll(self.cells, -1) == after) & ~(
-            np.isin(after, zones.starts) & zones.bounded
-        )
+        self.joined = (np.roll(self.cells, -1) == after) & zones.joined(self.cells)
         self.eps, self.edges = sample.eps, self.mesh.edges
         self.lines = self.read(self.raw)
 
@@ -81,6 +80,7 @@ class _Along:
 
 def diagnose(
     axes: Sequence[Weights],
+    guarded: Sequence[bool],
     sample: Sample,
     member: Callable[[tuple[int, ...]], str] = lambda index: f"member {list(index)}",
     axis_name: Callable[[int], str] = str,
@@ -97,8 +97,13 @@ def diagnose(
     units = np.abs(values).reshape(len(values), -1).max(axis=1).astype(float) + 1e-300
     values = values / units.reshape(-1, *[1] * (values.ndim - 1))
     alongs = [_Along(axes, axis, values, sample) for axis in range(len(axes))]
-    moved = [harm.changes(a.weights, a.raw, a.lines, a.cells) for a in alongs]
+    # A guard keeps the change within DG's error by itself.
+    moved = [
+        np.zeros(a.raw.shape[:-1]) if safe else harm.changes(a.weights, a.raw, a.lines, a.cells)
+        for a, safe in zip(alongs, guarded, strict=True)
+    ]
     change = max(float((_largest(m) * units).max()) for m in moved)
+    change = math.nan if all(guarded) else change
     jumps = max(float((_largest(abs(a.lines.steps)) * units).max()) for a in alongs)
 
     def where(fields: HostArray, worst: int) -> str:
@@ -108,7 +113,11 @@ def diagnose(
 
     misfits = list(_misreadings(alongs, values, sample, axis_name))
     messages = [message for message, sure in misfits if sure]
-    messages = messages or list(_harms(alongs, moved, units, where)) or [m for m, _ in misfits]
+    messages = (
+        messages
+        or list(_harms(alongs, moved, units, where))
+        or [m for m, _ in misfits if not all(guarded)]
+    )
     return Diagnosis(tuple(messages), change, jumps)
 
 
@@ -190,6 +199,8 @@ def _harms(
     ends = np.concatenate([end.reshape(len(units), -1) for end in alongs[0].lines.ends], axis=1)
     span = np.ptp(ends, axis=1)[:, None, None]
     for along, change, error in zip(alongs, moved, errors, strict=True):
+        if not change.any():
+            continue
         x, edges = along.name, along.edges
         jumps = harm.outstanding_jumps(along.lines, span)
         # A steep front is no jump unless filtering spreads it.
@@ -209,11 +220,15 @@ def _harms(
         if jumps.any():
             field, line, edge = np.unravel_index(jumps.argmax(), jumps.shape)
             at, name = edges[along.cells[edge] + 1], f"{x}=" * (len(alongs) > 1)
+            size, moved_by = (
+                jumps[field, line, edge] * units[field],
+                change[field].max() * units[field],
+            )
             yield (
-                f"the field jumps by {jumps[field, line, edge] * units[field]:.2g} at {x} ="
-                f" {at:.10g}{where(_largest(jumps) > 0, int(field))}, and filtering changes it by"
-                f" up to {change[field].max() * units[field]:.2g}; give --split {name}{at:.10g}"
-                " (splits=), unless this is where a second field starts, or cells are out of order"
+                f"the field jumps by {size:.2g} at {x} = {at:.10g}"
+                f"{where(_largest(jumps) > 0, int(field))}, and filtering changes it by up to "
+                f"{moved_by:.2g}; give --guard (guard=True) or --split {name}{at:.10g} (splits=), "
+                "unless this is where a second field starts, or cells are out of order"
             )
         allowed = np.minimum(
             _TOO_MUCH * largest, np.maximum(_TOO_MUCH_LOCALLY * harm.nearby(error, 1), largest / 4)
@@ -225,9 +240,8 @@ def _harms(
             at = edges[along.cells[cell] : along.cells[cell] + 2].mean()
             size, own = (a[field, line, cell] * units[field] for a in (change, error))
             yield (
-                f"filtering changes the field by {size:.2g} near {x} ="
-                f" {at:.4g}{where(_largest(excess) > 1, int(field))}, where DG's own error is about"
-                f" {own:.2g}, so the result is probably worse than no filter: the kernel is too"
-                " wide for what happens there; give a smaller --scale (scale=), or --split at a"
-                " kink"
+                f"filtering changes the field by {size:.2g} near {x} = {at:.4g}"
+                f"{where(_largest(excess) > 1, int(field))}, where DG's own error is about "
+                f"{own:.2g}, so the result is probably worse than no filter: the kernel is too "
+                "wide for what happens there; give --guard (guard=True), or a smaller --scale"
             )

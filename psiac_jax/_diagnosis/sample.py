@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 
 from psiac_exact.internal import MAX_DG_DEGREE
@@ -39,7 +40,9 @@ class Sample:
                 yield cell, mode, values.reshape(values.shape[-2:])
 
 
-def whole_sample(u: HostArray, axes: int, eps: float) -> Sample:
+def whole_sample(u: HostArray, axes: int) -> Sample:
+    eps = float(jnp.finfo(u.dtype if jnp.issubdtype(u.dtype, jnp.inexact) else float).eps)
+    u = u if u.dtype.kind in "fc" else u.astype(float)
     batch, field = u.shape[: u.ndim - 2 * axes], u.shape[u.ndim - 2 * axes :]
     cells = [np.arange(count) for count in field[:axes]]
     return Sample(

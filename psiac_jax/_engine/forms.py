@@ -42,7 +42,7 @@ def flat(operator: LineOperator, u: Array) -> Array:
     """For accelerators: every axis is left as it is, and only very wide stencils loop."""
     if isinstance(operator, Horner):
         return operator.values(flat(operator.coefficients, u))
-    if isinstance(operator, Scatter | Moments):
+    if not isinstance(operator, Stencil | Windows):
         return operator.reference(u)
     if isinstance(operator, Windows):
         return _gathered(operator, u) if _terms(operator) <= _MOST_TERMS else operator.reference(u)
@@ -74,6 +74,8 @@ def blocked(operator: LineOperator, u: Array) -> Array:
         y = _blocked_windows(operator, fields)
     elif isinstance(operator, Stencil):
         y = _blocked_stencil(operator, fields)
+    elif not isinstance(operator, Scatter | Moments):
+        y = operator.reference(fields)
     else:
         terms = (
             operator.weights.size

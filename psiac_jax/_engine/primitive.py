@@ -33,11 +33,12 @@ from psiac_jax._engine.operators import (
     result_shape,
     take,
 )
+from psiac_jax._engine.trust import Screen
 
 _apply_p = Primitive("psiac_apply")
 
 
-def apply(operator: Operator, u: jax.Array) -> jax.Array:
+def apply(operator: Operator | Screen, u: jax.Array) -> jax.Array:
     """What `operator.reference(u)` computes, in the best form for the platform."""
     leaves, tree = jax.tree.flatten(operator)
     return _apply_p.bind(*_varying_alike(u, *leaves), tree=tree)

@@ -82,12 +82,12 @@ class AxisByAxis:
 
     def __call__(self, u: jax.Array) -> jax.Array:
         axes: Any = tuple(in_precision(jnp, program.operator, u.dtype) for program in self.programs)
-        if _is_empty(u.shape) or any(jax.typeof(u).sharding.spec) or not all(map(_fuses, axes)):
+        if _is_empty(u.shape) or any(jax.typeof(u).sharding.spec) or not all(map(fuses, axes)):
             return axis_by_axis(self.programs, u)
         return apply(Product(axes), u).reshape(u.shape[: -2 * len(axes)] + self.shape)
 
 
-def _fuses(operator: Any) -> bool:
+def fuses(operator: Any) -> bool:
     """A product keeps a window's worth of rows at hand, so its windows must be narrow."""
     if isinstance(operator, Stencil):
         widths = [len(operator.weights), *(len(patch.weights) for patch in operator.patches)]

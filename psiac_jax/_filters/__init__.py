@@ -1,8 +1,9 @@
 """What users hold: filters, plans and polynomials. They join the weights to the engine."""
 
-from psiac_jax._filters.axis import axes_of
-from psiac_jax._filters.fields import PrecisionWarning, spec_of
+from psiac_jax._filters.core import axes_of, core_of, spec_of
+from psiac_jax._filters.fields import PrecisionWarning
 from psiac_jax._filters.filter import Filter
+from psiac_jax._filters.guard import Choice
 from psiac_jax._filters.labels import (
     cell_order,
     check_not_values,
@@ -11,7 +12,7 @@ from psiac_jax._filters.labels import (
     same_basis,
     stored_basis,
 )
-from psiac_jax._filters.plan import Plan
+from psiac_jax._filters.plan import Plan, counting
 from psiac_jax._filters.polynomial import PiecewisePolynomial
 from psiac_jax._filters.sampling import FORMAT_VERSION, Coordinate, Sampling
 from psiac_jax._filters.tensor import AnyFilter, TensorFilter
@@ -19,6 +20,7 @@ from psiac_jax._filters.tensor import AnyFilter, TensorFilter
 __all__ = [
     "FORMAT_VERSION",
     "AnyFilter",
+    "Choice",
     "Coordinate",
     "Filter",
     "PiecewisePolynomial",
@@ -29,6 +31,8 @@ __all__ = [
     "axes_of",
     "cell_order",
     "check_not_values",
+    "core_of",
+    "counting",
     "is_position",
     "lasting_attributes",
     "same_basis",

@@ -1,109 +1,98 @@
-"""What stands behind a `Filter`, or one axis of a `TensorFilter`: from settings to programs."""
+"""One axis of a filter: from its settings to the linear filters that it may use."""
 
-from functools import cached_property, singledispatch
-from typing import Any
+import contextlib
+import warnings
+from functools import cached_property
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
-from psiac_jax import _weights
-from psiac_jax._arrays import is_traced, usual_promotion
-from psiac_jax._diagnosis import Diagnosis, diagnose, whole_sample
-from psiac_jax._engine import OneAxis
-from psiac_jax._filters.fields import FieldSpec
-from psiac_jax._filters.plan import Plan, plan_of
+from psiac_exact import Basis
+from psiac_jax._filters.line import Line
 from psiac_jax._filters.settings import Settings
-from psiac_jax._geometry import Pieces, Zones, as_points, in_every_cell, locate, reference_nodes
+from psiac_jax._geometry import GradingWarning, Mesh, Segments, Unfit, Zones
+from psiac_jax._weights import KernelWeights, LocalWeights, OwnWeights, SidedWeights, Weights
+
+# A local filter whose gain is this many times that on a uniform mesh is warned of.
+_WILD_GAIN = 100
+# Above this degree, one-sided windows amplify rounding too much to be of use.
+_HIGHEST_SIDED = 5
+# A narrower kernel that still spans more cells than this, on a graded mesh, is not worth making.
+_WIDEST_FALLBACK = 96
 
 
 class Axis:
-    """Compares by its settings, so it can be a static argument."""
+    """`line` is the filter that was asked for; if guarded, the widest that fits the mesh."""
 
     def __init__(self, settings: Settings):
         self.settings = s = settings
         self.mesh, self.degree, self.basis = s.mesh, s.degree, s.basis
-        self.zones = Zones(s.mesh, s.boundary, s.interior, s.scale, s.splits, s.blend)
-        self.zones.check_sizes(s.degree)
-        self.weights = _weights.Weights(self.zones, s.degree, s.basis)
-        self.spec = FieldSpec((s.mesh.cells, s.degree + 1), self.weights.gain(), (s.mesh, s.basis))
-
-    def at(self, x: Any, order: int, name: str | None = None) -> OneAxis:
-        """As the axis `name` of a tensor product, the operator is always windows."""
-        x = as_points(x)
-        # Under an eager grad or vmap, each of the weights' small steps would compile by itself.
-        return (_jitted_at if is_traced(x) else _at)(self, x, order, name)
-
-    @usual_promotion
-    def on_cells(self, nodes: ArrayLike, order: int) -> OneAxis:
-        xi = as_points(nodes, "nodes")
-        if is_traced(xi):
-            at = in_every_cell(self.mesh, xi)
-            return OneAxis(_weights.windows_at(self.weights, at, order), at.shape, at.inside)
-        operator = _weights.on_cells(self.weights, reference_nodes(xi), order)
-        return OneAxis(operator, (self.mesh.cells, np.size(xi)))
+        self.segments = Segments(s.mesh, s.splits)
+        self.full = self._if_possible(1) if s.guard else self._scaled(1)
+        self.line = self.full or next((line for line in self.narrower if line), self.own)
+        self.weights, self.gain = self.line.weights, self.line.weights.gain()
+        if not s.guard and (doubt := self._grading()):
+            warnings.warn(doubt, GradingWarning, stacklevel=3)
 
     @cached_property
-    def projection(self) -> OneAxis:
-        return OneAxis(_weights.projection(self.weights, self.pieces, self.basis), self.spec.shape)
+    def narrower(self) -> list[Line | None]:
+        """The kernel at half and at a quarter of its scale."""
+        return [self._if_possible(shrink) for shrink in (2, 4)]
 
     @cached_property
-    def projector(self) -> Plan:
-        return plan_of(self.projection, self.spec)
+    def sided(self) -> list[Line]:
+        """Windows that reach a little way to one side of the cell, and those that hardly do."""
+        count, lines = 3 * self.degree + 1, []
+        for reach in dict.fromkeys(
+            [(count + 2) // 4, 1] if 0 < self.degree <= _HIGHEST_SIDED else []
+        ):
+            for first in -reach, reach - count:
+                with contextlib.suppress(Unfit):
+                    lines.append(
+                        self._line(
+                            SidedWeights(self.segments, self.degree, self.basis, first),
+                            ("sided", first),
+                        )
+                    )
+        return lines
 
     @cached_property
-    def taylor(self) -> Plan:
-        """To the coefficients of the filtered field's polynomial on each piece."""
-        operator = _weights.piecewise_polynomial(self.weights, self.pieces, 0)
-        return plan_of(OneAxis(operator, (self.pieces.count, self.weights.order)), self.spec)
+    def own(self) -> Line:
+        return self._line(OwnWeights(self.segments, self.degree, self.basis), "own")
 
-    @cached_property
-    def pieces(self) -> Pieces:
-        return Pieces(self.zones)
+    def plain(self, degree: int, basis: str) -> Line:
+        """Any other DG field on the same mesh, as it is."""
+        return self._line(OwnWeights(self.segments, degree, Basis(basis)), (degree, basis))
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Axis) and self.settings == other.settings
+    def _line(self, weights: Weights, label: object) -> Line:
+        return Line(weights, (self.settings, label))
 
-    def __hash__(self) -> int:
-        return self._hash
+    def _scaled(self, shrink: int) -> Line:
+        s = self.settings
+        if s.scale == "local" and shrink == 1:
+            return self._line(LocalWeights(self.segments, s.degree, s.basis), shrink)
+        scale = None if isinstance(s.scale, str) else s.scale
+        zones = Zones(s.mesh, s.boundary, s.interior, scale, s.splits, s.blend, shrink)
+        zones.check_sizes(s.degree, _WIDEST_FALLBACK if shrink > 1 else None)
+        return self._line(KernelWeights(zones, s.degree, s.basis), shrink)
 
-    @cached_property
-    def _hash(self) -> int:
-        return hash(self.settings)
+    def _if_possible(self, shrink: int) -> Line | None:
+        try:
+            return self._scaled(shrink)
+        except Unfit:
+            return None
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Without what is cached: hashes differ between processes, and plans may be large."""
-        return {name: value for name, value in vars(self).items() if not hasattr(Axis, name)}
-
-
-@singledispatch
-def axes_of(filt: Any) -> tuple[Axis, ...]:
-    """Each kind of filter registers how it hands over its axes."""
-    raise TypeError(f"filt must be a Filter or a TensorFilter, got {type(filt)}")
-
-
-axes_of.register(Axis, lambda axis: (axis,))
-
-
-@usual_promotion
-def _at(axis: Axis, x: Any, order: int, name: str | None) -> OneAxis:
-    at = locate(axis.mesh, x, name or "x")
-    if name:
-        return OneAxis(_weights.windows_at(axis.weights, at, order), at.shape, at.inside)
-    operator = _weights.at_points(axis.weights, lambda: axis.pieces, at, order)
-    return OneAxis(operator, at.shape, at.inside)
-
-
-_jitted_at = jax.jit(_at, static_argnames=("axis", "order", "name"))
-
-
-def diagnosis_of(axes: tuple[Axis, ...], spec: FieldSpec, u: Any) -> Diagnosis:
-    if is_traced(u):
-        raise TypeError("diagnose runs on the host: call it outside jit, vmap and grad")
-    values = np.asarray(spec.shaped(u))
-    eps = float(jnp.finfo(values.dtype if jnp.issubdtype(values.dtype, jnp.inexact) else float).eps)
-    sample = whole_sample(
-        values if values.dtype.kind in "fc" else values.astype(float), len(axes), eps
-    )
-    return diagnose([axis.weights for axis in axes], sample)
+    def _grading(self) -> str | None:
+        zones, s = self.weights.zones, self.settings
+        if isinstance(zones, Zones):
+            return zones.grading() if s.scale is None else None
+        if s.mesh.is_uniform:
+            return None
+        even = Segments(Mesh.uniform(0, 1, self.weights.width, not zones.bounded), ())
+        if self.gain <= _WILD_GAIN * (usual := LocalWeights(even, s.degree, s.basis).gain()):
+            return None
+        ratios = np.abs(np.diff(np.log(np.diff(s.mesh.edges))))
+        return (
+            f"neighbouring cells differ up to {np.exp(ratios.max()):.3g} times in width, at cell "
+            f"{ratios.argmax()}, so the local scale amplifies errors by {self.gain:.2g}, against "
+            f"{usual:.2g} on a uniform mesh; give guard=True (--guard), or a split there"
+        )

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass, field
-from functools import singledispatch
 from typing import Any
 
 import jax
@@ -26,6 +25,7 @@ class FieldSpec:
     shape: tuple[int, ...]
     gain: float
     space: tuple[Mesh, Basis] | None = None  # in one dimension, for fields given as splines
+    guarded: bool = False  # a guard passes over whatever amplifies rounding
     _warned: set[str] = field(default_factory=set, compare=False, repr=False)
 
     def shaped(self, u: Any) -> AnyArray:
@@ -49,7 +49,7 @@ class FieldSpec:
                 f"{wanted} data is filtered in {dtype}, because JAX's 64-bit mode is off; add "
                 'jax.config.update("jax_enable_x64", True) at the start of your program'
             )
-        if (error := self.gain * float(np.finfo(dtype).eps)) > 1e-3:
+        if (error := self.gain * float(np.finfo(dtype).eps)) > 1e-3 and not self.guarded:
             cure = "a boundary kernel of smaller gain, such as multiknot, or a lower degree"
             if self.gain * float(np.finfo(float).eps) <= 1e-3:
                 cure = f"float64, or {cure}"
@@ -74,12 +74,6 @@ class FieldSpec:
         if shape[-1:] == (np.prod(self.shape),):
             return f"{message}; it looks flattened, so reshape it"
         return message
-
-
-@singledispatch
-def spec_of(filt: Any) -> FieldSpec:
-    """Each kind of filter registers how it hands over its spec."""
-    raise TypeError(f"filt must be a Filter or a TensorFilter, got {type(filt)}")
 
 
 def _as_array(u: Any) -> AnyArray:

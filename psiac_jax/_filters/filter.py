@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from psiac_exact import Basis
 from psiac_exact.internal import whole_number
 from psiac_jax._diagnosis import Diagnosis
-from psiac_jax._filters.axis import Axis, axes_of, diagnosis_of
-from psiac_jax._filters.fields import spec_of
-from psiac_jax._filters.plan import Plan, plan_of
+from psiac_jax._filters.axis import Axis
+from psiac_jax._filters.core import Core, core_of
+from psiac_jax._filters.plan import Plan
 from psiac_jax._filters.polynomial import PiecewisePolynomial
 from psiac_jax._filters.settings import KernelLike, checked_settings
 from psiac_jax._geometry import Mesh
@@ -36,11 +36,15 @@ class Filter:
         A symmetric `Kernel`. By default, the one of 2 * degree + 1 B-splines of that degree.
     scale
         H, the length of one unit of the kernel's knots. By default, the largest cell width.
+        'local' takes the mesh's own edges as knots, and keeps order 2 * degree + 1 on any mesh.
     splits
         Cell edges at which the field may jump. Each piece is filtered as a mesh of its own, and a
         point on a split belongs to the piece on its right.
     blend
         Fade from the boundary kernel to the interior one over 2 H, so that no jump is left.
+    guard
+        Let each field, in each place, have the most accurate filter that its data supports: the
+        full one, a one-sided one, a narrower one, or none. The filter is then not linear.
     """
 
     def __init__(
@@ -51,13 +55,15 @@ class Filter:
         boundary: KernelLike | tuple[KernelLike, KernelLike] = "np0",
         *,
         interior: KernelLike = "symmetric",
-        scale: float | None = None,
+        scale: float | str | None = None,
         splits: ArrayLike | None = None,
         blend: bool = False,
+        guard: bool = False,
     ):
         self._axis = Axis(
-            checked_settings(mesh, degree, basis, boundary, interior, scale, splits, blend)
+            checked_settings(mesh, degree, basis, boundary, interior, scale, splits, blend, guard)
         )
+        self._core = Core(self._axis)
 
     @property
     def mesh(self) -> Mesh:
@@ -77,11 +83,11 @@ class Filter:
 
         On a periodic mesh without splits, the interior kernel's.
         """
-        return self._axis.spec.gain
+        return self._core.spec.gain
 
     def __call__(self, u: Any, x: ArrayLike, derivative: int = 0) -> jax.Array:
         """The filtered field, or a derivative, at x of any shape: (..., *x.shape)."""
-        u = self._axis.spec.check(u)
+        u = self._core.spec.check(u)
         return self.at(x, derivative)(u)
 
     def at(self, x: ArrayLike, derivative: int = 0) -> Plan:
@@ -90,7 +96,7 @@ class Filter:
         Outside a non-periodic domain, concrete points raise a ValueError and traced ones give NaN.
         """
         order = whole_number(derivative, "derivative", 0)
-        return plan_of(self._axis.at(x, order), self._axis.spec)
+        return self._core.at([x], [order])
 
     def on_cells(self, nodes: ArrayLike, derivative: int = 0) -> Plan:
         """A plan for the same `nodes` of [-1, 1] in every cell: (..., cells, len(nodes)).
@@ -98,40 +104,46 @@ class Filter:
         Give the nodes as a list or a NumPy array: traced ones are as slow as scattered points.
         """
         order = whole_number(derivative, "derivative", 0)
-        return plan_of(self._axis.on_cells(nodes, order), self._axis.spec)
+        return self._core.on_cells([nodes], [order])
 
     def project(self, u: Any) -> jax.Array:
         """The L2 projection of the filtered field onto the DG space, in u's shape and basis.
 
-        It keeps the mean on a periodic mesh without splits; one-sided kernels do not.
+        It keeps the mean on a periodic mesh without splits; one-sided kernels and the guard do not.
         """
-        return self._axis.projector(u)
+        return self._core.projector(u)
 
     def projector(self) -> Plan:
         """`project` as a plan, which takes `out=` and can be an argument of a jitted function."""
-        return self._axis.projector
+        return self._core.projector
 
     def polynomial(self, u: Any) -> PiecewisePolynomial:
         """The filtered field itself, to evaluate, differentiate or integrate."""
-        return PiecewisePolynomial(self, self._axis.taylor(u))
+        return PiecewisePolynomial(self, self._core.taylor(u))
+
+    def choices(self, u: Any) -> jax.Array:
+        """(..., cells): a guarded filter's best `Choice` in each cell, as an integer.
+
+        A cell in which it fades from one filter to another counts as the more accurate.
+        """
+        return self._core.choices(u)
 
     def diagnose(self, u: Any) -> Diagnosis:
         """Whether u fits this filter's mesh and basis, and whether filtering it would do harm.
 
         It runs on the host, not in a trace. Members with non-finite values are passed over.
         """
-        return diagnosis_of((self._axis,), self._axis.spec, u)
+        return self._core.diagnose(u)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Filter) and self._axis == other._axis
+        return isinstance(other, Filter) and self._core == other._core
 
     def __hash__(self) -> int:
-        return hash(self._axis)
+        return hash(self._core)
 
     def __repr__(self) -> str:
         settings = self._axis.settings.described().items()
         return f"Filter({self.mesh}, {', '.join(f'{name}={value!r}' for name, value in settings)})"
 
 
-axes_of.register(Filter, lambda filt: (filt._axis,))
-spec_of.register(Filter, lambda filt: filt._axis.spec)
+core_of.register(Filter, lambda filt: filt._core)

@@ -8,7 +8,7 @@ import numpy as np
 
 from psiac_exact import Basis
 from psiac_jax._arrays import HostArray
-from psiac_jax._filters.axis import axes_of
+from psiac_jax._filters.core import axes_of
 from psiac_jax._filters.tensor import AnyFilter
 from psiac_jax._weights import in_legendre
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from psiac_jax._arrays import is_traced
-from psiac_jax._engine import Program, in_precision, run
+from psiac_jax._engine import Guarded, Program, in_precision, run
 from psiac_jax._filters.fields import FieldSpec
 
 
@@ -62,6 +62,12 @@ class Plan:
 def plan_of(program: Program, spec: FieldSpec) -> Plan:
     on_host = all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(program))
     return Plan(program, spec, on_host)
+
+
+def counting(plan: Plan) -> Plan | None:
+    """If it is guarded, a plan that also returns how many of each field's cells stay unfiltered."""
+    program = plan._program
+    return plan_of(program.counting(), plan._spec) if isinstance(program, Guarded) else None
 
 
 def _check_out(out: Any, u: Any, shape: tuple[int, ...], dtype: np.dtype) -> None:

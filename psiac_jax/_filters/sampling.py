@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psiac_jax._arrays import HostArray
-from psiac_jax._filters.axis import axes_of
+from psiac_jax._filters.core import axes_of
 from psiac_jax._filters.plan import Plan
 from psiac_jax._filters.tensor import AnyFilter, per_axis_nodes
 

@@ -25,9 +25,10 @@ class Settings:
     basis: Basis
     boundary: tuple[Kernel, Kernel]
     interior: Kernel
-    scale: float | None
+    scale: float | str | None
     splits: tuple[int, ...]
     blend: bool
+    guard: bool
 
     def described(self) -> dict[str, Any]:
         """All but the mesh, as plain values that JSON can hold."""
@@ -45,7 +46,7 @@ class Settings:
             "scale": self.scale,
             "splits": self.mesh.edges[list(self.splits)].tolist() if self.splits else [],
             "blend": self.blend,
-        }
+        } | ({"guard": True} if self.guard else {})
 
 
 def checked_settings(
@@ -54,18 +55,28 @@ def checked_settings(
     basis: Basis | str,
     boundary: KernelLike | tuple[KernelLike, KernelLike],
     interior: KernelLike,
-    scale: float | None,
+    scale: float | str | None,
     splits: ArrayLike | None,
     blend: bool,
+    guard: bool,
 ) -> Settings:
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a Mesh, such as Mesh.uniform(0, 1, 80), got {type(mesh)}")
     degree, basis = whole_number(degree, "degree", 0, MAX_DG_DEGREE), as_basis(basis)
     ends, middle = _boundary_kernels(boundary, degree), centred(_kernel(interior, degree))
-    if scale is not None and not 0 < (scale := float(concrete(scale, "scale"))) < math.inf:
+    if isinstance(scale, str):
+        if scale != "local":
+            raise ValueError(f"scale must be a number or 'local', got {scale!r}")
+        usual = Kernel.named("np0", degree)
+        if blend or ends != (usual, usual) or middle != Kernel.named("symmetric", degree):
+            raise ValueError(
+                "scale='local' is one spline with no seams, so it takes no boundary, interior or"
+                " blend"
+            )
+    elif scale is not None and not 0 < (scale := float(concrete(scale, "scale"))) < math.inf:
         raise ValueError(f"scale must be positive and finite, got {scale}")
     edges = _split_edges(mesh, () if splits is None else splits)
-    return Settings(mesh, degree, basis, ends, middle, scale, edges, bool(blend))
+    return Settings(mesh, degree, basis, ends, middle, scale, edges, bool(blend), bool(guard))
 
 
 def _kernel(kernel: KernelLike, degree: int) -> Kernel:

@@ -11,7 +11,8 @@ from psiac_jax._geometry.mesh import (
     with_period,
 )
 from psiac_jax._geometry.pieces import Pieces
-from psiac_jax._geometry.zones import GradingWarning, Place, TooFewCells, Zones, kernel_name
+from psiac_jax._geometry.segments import Segments, Unfit
+from psiac_jax._geometry.zones import GradingWarning, Place, Zones, kernel_name
 
 __all__ = [
     "MAX_NODES",
@@ -20,7 +21,8 @@ __all__ = [
     "Mesh",
     "Pieces",
     "Place",
-    "TooFewCells",
+    "Segments",
+    "Unfit",
     "Zones",
     "as_points",
     "cell_width",

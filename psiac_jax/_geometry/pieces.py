@@ -9,6 +9,7 @@ from psiac_exact.internal import stencil_breaks
 from psiac_jax._arrays import AnyArray, HostArray, Namespace
 from psiac_jax._geometry.location import Location, cell_width
 from psiac_jax._geometry.mesh import slack
+from psiac_jax._geometry.segments import Segments
 from psiac_jax._geometry.zones import Zones
 
 
@@ -26,23 +27,24 @@ class Pieces:
     `_breaks` are those of the reference cell on a uniform mesh, and those of the domain otherwise.
     """
 
-    def __init__(self, zones: Zones):
-        self.zones, self.mesh = zones, zones.mesh
-        limits = [
-            (side, seam + past)
-            for side, seam in enumerate(zones.seams)
-            for past in {0, zones.blend}
-            if zones.bounded
-        ]
+    def __init__(self, segments: Segments):
+        """Without zones, the pieces are the cells."""
+        self.mesh, self._zones = segments.mesh, segments if isinstance(segments, Zones) else None
         if self.mesh.is_uniform:
-            breaks = set(stencil_breaks(zones.interior, zones.ratio))
-            breaks |= {2 * ((-1) ** side * depth * zones.ratio % 1) - 1 for side, depth in limits}
-            self._breaks = np.array(sorted(breaks), dtype=float)
+            breaks = _uniform_breaks(self._zones) if self._zones else [-1, 1]
+            self._breaks = np.array(breaks, dtype=float)
             self.count = self.mesh.cells * (len(breaks) - 1)
         else:
-            self._breaks = _graded_breaks(zones, limits)
+            self._breaks = _graded_breaks(self._zones) if self._zones else self.mesh.edges
             self._firsts = np.searchsorted(self._breaks, self.mesh.edges)
             self.count = self._breaks.size - 1
+
+    def hold_all_points(self) -> bool:
+        """A uniform segment of the least length has an interior of one point, in no piece."""
+        zones = self._zones
+        return not (
+            zones and zones.bounded and zones.counts.min() <= sum(zones.seams) * zones.ratio
+        )
 
     def first(self, xp: Namespace, cell: AnyArray) -> AnyArray:
         if self.mesh.is_uniform:
@@ -75,7 +77,7 @@ class Pieces:
 
     def find(self, at: Location) -> tuple[AnyArray, AnyArray]:
         """Each point's piece, and its coordinate in [-1, 1] there."""
-        xp, zones, breaks = at.xp, self.zones, at.xp.asarray(self._breaks[1:-1])
+        xp, zones, breaks = at.xp, self._zones, at.xp.asarray(self._breaks[1:-1])
         width, near = cell_width(xp, self.mesh, at.cell), slack(self.mesh, at.xi.dtype)
         piece = self.first(xp, at.cell)
         if self.mesh.is_uniform:
@@ -84,7 +86,7 @@ class Pieces:
             x = xp.asarray(self.mesh.edges)[at.cell] + (width * (1 + at.xi) / 2 + near)
             last = self.first(xp, at.cell + 1) - 1
             piece = xp.clip(xp.searchsorted(breaks, x, side="right"), piece, last)
-        if zones.bounded:
+        if zones and zones.bounded:
             # Breaks belong to the piece on their right, but the right seam belongs to the interior.
             parts = self.intervals(xp, piece)
             in_zone = zones.within(zones.place(xp, parts.cell, parts.centre), 1)
@@ -96,10 +98,21 @@ class Pieces:
         return piece.astype(np.int32), (xi - parts.centre) / parts.radius
 
 
-def _graded_breaks(zones: Zones, limits: list[tuple[int, Fraction]]) -> HostArray:
+def _limits(zones: Zones) -> list[tuple[int, Fraction]]:
+    """The side and depth of each seam, and of each end of a blend."""
+    sides = enumerate(zones.seams if zones.bounded else ())
+    return [(side, seam + past) for side, seam in sides for past in {0, zones.blend}]
+
+
+def _uniform_breaks(zones: Zones) -> list[Fraction]:
+    limits = {2 * ((-1) ** side * depth * zones.ratio % 1) - 1 for side, depth in _limits(zones)}
+    return sorted(limits.union(stencil_breaks(zones.interior, zones.ratio)))
+
+
+def _graded_breaks(zones: Zones) -> HostArray:
     """The edges, the zones' limits, and every x at which an edge meets a knot."""
     mesh, knots = zones.mesh, np.array(sorted(set(zones.interior.knots)), dtype=float)
-    (a, b), seams, meetings = mesh.domain, [], []
+    (a, b), limits, seams, meetings = mesh.domain, _limits(zones), [], []
     for start, count, scale in zip(zones.starts, zones.counts, zones.scales, strict=True):
         turns, index = np.divmod(start + np.arange(count + 1), mesh.cells)
         edges = mesh.edges[index] + turns * (b - a)

@@ -1,7 +1,6 @@
-"""Which kernel serves where: the segments between splits, their scales and their boundary zones."""
+"""Which kernel serves where, and at what scale."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
@@ -12,6 +11,7 @@ from psiac_exact import Kernel
 from psiac_exact.internal import NAMED
 from psiac_jax._arrays import AnyArray, HostArray, Namespace
 from psiac_jax._geometry.mesh import Mesh, exact_width, slack
+from psiac_jax._geometry.segments import Segments, Unfit
 
 BLEND_WIDTH = 2
 MAX_WINDOW = 4096
@@ -20,11 +20,7 @@ SMEARING_RATIO = 4
 
 
 class GradingWarning(UserWarning):
-    """The kernel is much wider than the mesh's finest cells."""
-
-
-class TooFewCells(ValueError):
-    """A mesh, or a stretch of it between splits, is shorter than its kernels."""
+    """The mesh's cells differ too much in width for this filter."""
 
 
 class Place(NamedTuple):
@@ -37,8 +33,8 @@ class Place(NamedTuple):
     depths: tuple[AnyArray, AnyArray]  # from the left and right ends, in units of H
 
 
-class Zones:
-    """A periodic mesh without splits is one segment with no ends, and `bounded` is False."""
+class Zones(Segments):
+    """Each segment has a scale, and a one-sided zone at either end. `shrink` divides the scales."""
 
     def __init__(
         self,
@@ -48,17 +44,18 @@ class Zones:
         scale: float | None,
         splits: tuple[int, ...],
         blend: bool,
+        shrink: int = 1,
     ):
-        self.mesh, self.boundary, self.interior = mesh, boundary, interior
-        self.bounded = bool(splits) or not mesh.periodic
-        self.starts = np.array(splits if splits and mesh.periodic else (0, *splits))
-        self.counts = np.diff(self.starts, append=self.starts[0] + mesh.cells)
+        super().__init__(mesh, splits)
+        self.boundary, self.interior = boundary, interior
         self.seams = tuple(max(kernel.support, interior.support) / 2 for kernel in boundary)
         self.blend = BLEND_WIDTH if blend else 0
-        self.exact_scales = [self._scale(segment, scale) for segment in range(len(self.starts))]
+        self.exact_scales = [
+            self._scale(segment, scale) / shrink for segment in range(len(self.starts))
+        ]
         self.scales = np.array(self.exact_scales, dtype=float)
         if not mesh.is_uniform:
-            self._measure_cells(warn=scale is None)
+            self._measure_cells()
 
     @property
     def ratio(self) -> Fraction:
@@ -70,8 +67,10 @@ class Zones:
         """The cells' widths in units of their segment's H, on a non-uniform mesh."""
         return self._cell_depths[1]
 
-    def cells(self, segment: int) -> HostArray:
-        return (self.starts[segment] + np.arange(self.counts[segment])) % self.mesh.cells
+    def end_cells(self) -> tuple[int, int]:
+        """On a uniform mesh, the cells at each end that a one-sided kernel has a part in."""
+        left, right = (math.ceil((seam + self.blend) * self.ratio) for seam in self.seams)
+        return left, right
 
     def seam_positions(self) -> list[float]:
         """Where a one-sided kernel gives way to the symmetric one."""
@@ -83,10 +82,7 @@ class Zones:
         return [edges[0] + (x - edges[0]) % np.ptp(edges) for x in positions]
 
     def place(self, xp: Namespace, cell: AnyArray, xi: AnyArray) -> Place:
-        starts = xp.asarray(self.starts)
-        segment = (xp.searchsorted(starts, cell, side="right") - 1) % len(starts)
-        before = (cell - starts[segment]) % self.mesh.cells
-        after = xp.asarray(self.counts)[segment] - 1 - before
+        segment, before, after = self.within_segment(xp, cell)
         if self.mesh.is_uniform:
             width = float(1 / self.ratio)
             left, right = before * width, after * width
@@ -110,7 +106,7 @@ class Zones:
                 return tuple(depths)
         return (*depths[:-1], support)  # the segment is short of the window by rounding alone
 
-    def check_sizes(self, degree: int) -> None:
+    def check_sizes(self, degree: int, most: int | None = None) -> None:
         kernels = [self.interior, *(self.boundary if self.bounded else ())]
         widest = max(kernel.support for kernel in kernels)
         for segment in range(len(self.starts)):
@@ -124,11 +120,11 @@ class Zones:
                 span = int(reach.max())
                 span = max(span, math.floor(widest / length) * edges.size * (not self.bounded))
             if self.bounded and length < self._needed(self.boundary) * (1 - 1e-12):
-                raise TooFewCells(self._too_short(segment, length, degree))
-            if span > MAX_WINDOW:
-                raise ValueError(
+                raise Unfit(self._too_short(segment, length, degree))
+            if span > (most or MAX_WINDOW):
+                raise Unfit(
                     f"with H = {self.scales[segment]:.3g} the kernel spans {span} cells, past the "
-                    f"limit of {MAX_WINDOW}; give a smaller scale"
+                    f"limit of {most or MAX_WINDOW}; give a smaller scale, or scale='local'"
                 )
 
     def _needed(self, boundary: tuple[Kernel, Kernel]) -> Fraction:
@@ -142,10 +138,7 @@ class Zones:
             return math.ceil(float(extent) * count / length - 1e-9)
 
         names = dict.fromkeys(kernel_name(k, degree) or "this kernel" for k in self.boundary)
-        where = "the mesh"
-        if len(self.starts) > 1 or self.mesh.periodic:
-            first, last = self.cells(segment)[[0, -1]]
-            where = f"the piece from {self.mesh.edges[first]:g} to {self.mesh.edges[last + 1]:g}"
+        where = self.described(segment)
         size = f"{in_cells(needed)} cells"
         if not self.mesh.is_uniform:
             size = (
@@ -158,7 +151,7 @@ class Zones:
             cure += "a smaller scale, or " if cure else "give a smaller scale, or "
         return (
             f"{' with '.join(names)}{', blended,' if self.blend else ''} at degree {degree} needs "
-            f"{size}, {where} has {count}; {cure}refine"
+            f"{size}, {where} has {count}; {cure}refine, or give guard=True (--guard)"
         )
 
     def _inwards(self, segment: int, side: int) -> Iterator[Fraction]:
@@ -180,7 +173,7 @@ class Zones:
         widths = self.mesh.edges[cells + 1] - self.mesh.edges[cells]
         return exact_width(self.mesh, cells[np.argmax(widths)])
 
-    def _measure_cells(self, warn: bool) -> None:
+    def _measure_cells(self) -> None:
         """For each cell, in units of H: the depth from the left, the width, and from the right."""
         widths = np.diff(self.mesh.edges)
         self._cell_depths = np.empty((3, self.mesh.cells))
@@ -188,15 +181,17 @@ class Zones:
             cells = self.cells(segment)
             w = widths[cells] / scale
             self._cell_depths[:, cells] = np.cumsum(w) - w, w, np.cumsum(w[::-1])[::-1] - w
-        finest = int(np.argmin(self.widths))
-        if warn and (ratio := 1 / self.widths[finest]) > SMEARING_RATIO:
-            warnings.warn(
-                f"the default scale H, the largest cell width, is {ratio:.3g} times the width of "
-                f"cell {finest}, and will smear what the fine cells resolve; give a smaller scale "
-                "(--scale), or separate fine from coarse cells with splits (--split)",
-                GradingWarning,
-                stacklevel=5,
-            )
+
+    def grading(self) -> str | None:
+        """What to say if the default scale is far above the finest cell."""
+        finest = 0 if self.mesh.is_uniform else int(np.argmin(self.widths))
+        if self.mesh.is_uniform or (ratio := 1 / self.widths[finest]) <= SMEARING_RATIO:
+            return None
+        return (
+            f"the default scale H, the largest cell width, is {ratio:.3g} times the width of cell "
+            f"{finest}, and will smear what the fine cells resolve; give scale='local' (--scale "
+            "local), which follows the mesh, or separate fine from coarse cells with splits"
+        )
 
 
 def kernel_name(kernel: Kernel, degree: int) -> str | None:

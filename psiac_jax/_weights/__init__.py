@@ -2,18 +2,27 @@
 
 from psiac_jax._weights.assembly import (
     at_points,
+    cellwise_projection,
     on_cells,
     piecewise_polynomial,
     projection,
     windows_at,
 )
+from psiac_jax._weights.fallbacks import OwnWeights, SidedWeights
+from psiac_jax._weights.kernels import KernelWeights
+from psiac_jax._weights.local import LocalWeights
 from psiac_jax._weights.modal import cell_factors, dual_basis, in_legendre
 from psiac_jax._weights.weights import Weights
 
 __all__ = [
+    "KernelWeights",
+    "LocalWeights",
+    "OwnWeights",
+    "SidedWeights",
     "Weights",
     "at_points",
     "cell_factors",
+    "cellwise_projection",
     "dual_basis",
     "in_legendre",
     "on_cells",

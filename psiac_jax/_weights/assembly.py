@@ -8,9 +8,10 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from psiac_exact import Basis
+from psiac_exact.internal import basis_change
 from psiac_jax._arrays import HostArray
 from psiac_jax._engine.operators import Horner, LineOperator, Sorted, Stencil, Windows
-from psiac_jax._geometry import Location, Pieces
+from psiac_jax._geometry import Location, Mesh, Pieces
 from psiac_jax._weights.groups import (
     Recipe,
     batches,
@@ -19,7 +20,7 @@ from psiac_jax._weights.groups import (
     rows_at_a_time,
     side_by_side,
 )
-from psiac_jax._weights.modal import cell_factors, dual_basis
+from psiac_jax._weights.modal import cell_factors, dual_basis, dual_legendre
 from psiac_jax._weights.rows import Rows, widened
 from psiac_jax._weights.stencil import stencil_of
 from psiac_jax._weights.weights import Weights
@@ -33,13 +34,11 @@ def at_points(
 ) -> LineOperator | Sorted:
     """The choice of form depends on the number of points alone, so new points never retrace."""
     zones, count = weights.zones, at.cell.size
-    if count > 128 and zones.mesh.is_uniform and order < weights.order:
-        # A segment of the least length has an interior of one point, which no piece can hold.
-        roomy = not zones.bounded or int(zones.counts.min()) > sum(zones.seams) * zones.ratio
-        if roomy and 4 * count >= pieces().count:
-            coefficients = piecewise_polynomial(weights, pieces(), order)
-            assert isinstance(coefficients, Stencil)
-            return Horner(coefficients, *pieces().find(at), weights.order - order)
+    many = count > 128 and zones.mesh.is_uniform and order < weights.order
+    if many and 4 * count >= pieces().count and pieces().hold_all_points():
+        coefficients = piecewise_polynomial(weights, pieces(), order)
+        assert isinstance(coefficients, Stencil)
+        return Horner(coefficients, *pieces().find(at), weights.order - order)
     if count > 128 and zones.mesh.cells > _CACHED_CELLS and at.xp is np:
         sorting = np.argsort(at.cell, kind="stable")
         windows = windows_at(weights, at._replace(cell=at.cell[sorting], xi=at.xi[sorting]), order)
@@ -95,22 +94,38 @@ def piecewise_polynomial(weights: Weights, pieces: Pieces, order: int) -> LineOp
     )
 
 
-def projection(weights: Weights, pieces: Pieces, basis: Basis) -> LineOperator:
-    """The L2 projection back onto the DG space, by a Gauss rule that is exact on every piece."""
-    degree = weights.modes - 1
+def projection(weights: Weights, pieces: Pieces, change: HostArray | None = None) -> LineOperator:
+    """The L2 projection, by a Gauss rule that is exact on every piece.
+
+    It is onto the DG space, or else onto `len(change)` Legendre modes, which `change` multiplies.
+    """
+    own, degree = change is None, weights.modes - 1 if change is None else len(change) - 1
+    matrix = basis_change(Basis("legendre"), weights.basis, degree) if change is None else change
     nodes, gauss_weights = leggauss((weights.order + degree + 1) // 2)
 
     def recipe(weights: Weights, cells: HostArray) -> Windows:
         parts = pieces.intervals(np, pieces.of_cells(cells))
         xi = parts.centre[:, None] + parts.radius[:, None] * nodes
-        dual = dual_basis(basis, degree, xi) * (parts.radius[:, None] * gauss_weights)[..., None]
-        dual /= cell_factors(np, basis, pieces.mesh, parts.cell)[:, None, None]
+        dual = (
+            dual_legendre(degree, xi) @ matrix * (parts.radius[:, None] * gauss_weights)[..., None]
+        )
+        if own:
+            dual /= cell_factors(np, weights.basis, pieces.mesh, parts.cell)[:, None, None]
         cell = np.repeat(parts.cell, nodes.size)
         rows = weights.rows(np, cell, xi.ravel(), 0)
         terms = Windows(rows.reads, rows.weights[..., None] * dual.reshape(xi.size, 1, 1, -1))
         return merge(terms, cell - cells[0], np.zeros_like(cell))
 
-    return _per_cell(weights, recipe, weights.modes, rows_per_cell=8 * nodes.size)
+    return _per_cell(weights, recipe, matrix.shape[1], rows_per_cell=8 * nodes.size)
+
+
+def cellwise_projection(mesh: Mesh, degree: int, basis: Basis) -> Stencil | Windows:
+    """From values at degree + 2 Gauss points to the coefficients of their L2 projection."""
+    nodes, gauss_weights = leggauss(degree + 2)
+    matrix = dual_basis(basis, degree, nodes) * gauss_weights[:, None]
+    cell = np.arange(1 if mesh.is_uniform else mesh.cells, dtype=np.int32)
+    weights = matrix / cell_factors(np, basis, mesh, cell)[:, None, None]
+    return Stencil(weights, ()) if mesh.is_uniform else Windows(cell[:, None], weights[:, None], 0)
 
 
 def _per_cell(

@@ -1,5 +1,7 @@
 """Between functions and their coefficients in a basis."""
 
+import functools
+
 import numpy as np
 from numpy.polynomial.legendre import legvander, poly2leg
 
@@ -9,10 +11,13 @@ from psiac_jax._arrays import AnyArray, HostArray, Namespace
 from psiac_jax._geometry import Mesh, cell_width
 
 
+def dual_legendre(degree: int, xi: HostArray) -> HostArray:
+    return legvander(xi, degree) * (np.arange(degree + 1) + 0.5)
+
+
 def dual_basis(basis: Basis, degree: int, xi: HostArray) -> HostArray:
     """The functions whose integrals against f over [-1, 1] are f's L2 coefficients, at `xi`."""
-    dual = legvander(xi, degree) * (np.arange(degree + 1) + 0.5)
-    return dual @ basis_change(Basis("legendre"), basis, degree)
+    return dual_legendre(degree, xi) @ basis_change(Basis("legendre"), basis, degree)
 
 
 def cell_factors(xp: Namespace, basis: Basis, mesh: Mesh, cell: AnyArray) -> AnyArray:
@@ -21,6 +26,7 @@ def cell_factors(xp: Namespace, basis: Basis, mesh: Mesh, cell: AnyArray) -> Any
     return factor + 0 * cell
 
 
+@functools.lru_cache(maxsize=64)
 def in_legendre(basis: Basis, degree: int) -> HostArray:
     """Row n holds the Legendre coefficients of basis function n."""
     rows = [poly2leg(row).astype(float) for row in basis.monomials(degree)]

@@ -1,6 +1,5 @@
 """The operator for a uniform mesh: one stencil, and one patch for each kind of one-sided zone."""
 
-import math
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +9,6 @@ import numpy as np
 
 from psiac_jax._arrays import HostArray
 from psiac_jax._engine.operators import Patch, Stencil, Windows
-from psiac_jax._geometry import Zones
 from psiac_jax._weights.groups import Recipe, batches, check_size
 from psiac_jax._weights.weights import Weights
 
@@ -30,7 +28,7 @@ class _Run(NamedTuple):
 
 def stencil_of(weights: Weights, recipe: Recipe, outputs: int, step: int) -> Stencil:
     """`recipe` is asked for `step` cells at a time."""
-    runs, regular = _layout(weights.zones)
+    runs, regular = _layout(weights)
     check_size(weights, outputs * (1 + sum(run.samples or run.stop - run.start for run in runs)))
     patches = tuple(
         _patch(partial(recipe, weights), run, starts, step) for run, starts in runs.items()
@@ -38,20 +36,24 @@ def stencil_of(weights: Weights, recipe: Recipe, outputs: int, step: int) -> Ste
     if regular is None:
         return Stencil(np.zeros((0, weights.modes, outputs)), patches)
     cell, factors = np.array([regular]), None
-    if factored := weights.factored:
-        factors = factored[0], recipe(factored[1], cell).weights[0]
-    return Stencil(recipe(weights, cell).weights[0], patches, factors)
+    if factored := weights.factored():
+        factors = factored[0], _centred(recipe(factored[1], cell), regular)
+    return Stencil(_centred(recipe(weights, cell), regular), patches, factors)
 
 
-def _layout(zones: Zones) -> tuple[dict[_Run, list[int]], int | None]:
+def _centred(group: Windows, cell: int) -> HostArray:
+    behind, ahead = cell - group.reads[0, 0], group.reads[0, -1] - cell
+    reach = max(behind, ahead)
+    return np.pad(group.weights[0], [(reach - behind, reach - ahead), (0, 0), (0, 0)])
+
+
+def _layout(weights: Weights) -> tuple[dict[_Run, list[int]], int | None]:
     """Where each kind of run starts, and a cell that the stencil serves, if there is one."""
-    if not zones.bounded:
+    if not (zones := weights.zones).bounded:
         return {}, 0
     cells, starts, regular = zones.mesh.cells, defaultdict(list), None
-    left, right = (math.ceil((seam + zones.blend) * zones.ratio) for seam in zones.seams)
-    inner = [math.ceil(seam * zones.ratio) - 1 for seam in zones.seams]  # short of the seam's cell
-    inner = [count if count > _LONGEST_DENSE else 0 for count in inner]
-    samples = [kernel.moments + 1 for kernel in zones.boundary]
+    (left, right), ends = weights.end_cells(), weights.polynomial_ends()
+    inner, samples = [n if n > _LONGEST_DENSE else 0 for n, _ in ends], [size for _, size in ends]
     for first, count in zip(zones.starts.tolist(), zones.counts.tolist(), strict=True):
         runs = [_Run(0, inner[0], samples=samples[0]), _Run(-inner[1], 0, True, samples=samples[1])]
         if count < left + right:

@@ -1,156 +1,70 @@
-"""The filter's weights at given points: the kernel of each zone, and the blend between them."""
+"""What every linear filter gives: rows, of which all that it computes is a combination."""
 
-import math
-from functools import cached_property, partial
+from abc import ABC, abstractmethod
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.polynomial import Polynomial
 
-from psiac_exact import Basis, Kernel, kernel_coefficients
+from psiac_exact import Basis
 from psiac_exact.internal import PHYSICAL
 from psiac_jax._arrays import AnyArray, HostArray, Namespace, usual_promotion
-from psiac_jax._geometry import Place, Zones, cell_width, slack, with_period
-from psiac_jax._weights.boundary import Boundary
-from psiac_jax._weights.interior import GradedInterior, UniformInterior
+from psiac_jax._geometry import Segments, cell_width
 from psiac_jax._weights.modal import cell_factors
-from psiac_jax._weights.rows import Point, Rows, table_values, widened
+from psiac_jax._weights.rows import Rows
 
 
-class Weights:
-    """Everything that a filter computes is a combination of its `rows`.
+class Weights(ABC):
+    width: int  # of all rows, so that new points never change a shape
+    order: int  # the filtered field's number of coefficients on a piece
 
-    Their `width` is fixed, so that new points never change a shape. Between breaks, the filtered
-    field is a polynomial with `order` coefficients.
-    """
-
-    def __init__(self, zones: Zones, degree: int, basis: Basis):
+    def __init__(self, zones: Segments, degree: int, basis: Basis):
         self.zones, self.modes, self.basis = zones, degree + 1, basis
-        kind = UniformInterior if zones.mesh.is_uniform else GradedInterior
-        self.interior = kind(zones, degree, basis)
-        self._ends = [Boundary(zones, s, degree, basis) for s in (0, 1) if zones.bounded]
-        self.order = zones.interior.degree + degree + 2
-        self.width = self.interior.width
-        if zones.bounded:
-            self.order = max(self.order, *(kernel.moments + 1 for kernel in zones.boundary))
-            ends = max(end.width for end in self._ends)
-            self.width = self.width + ends if zones.blend else max(self.width, ends)
-            # Falls from 1 to 0 over [-1, 1], as smoothly as the interior result.
-            step = (Polynomial([1, 0, -1]) ** max(zones.interior.degree, 1)).integ()
-            self._fade = (0.5 - step / (2 * step(1))).coef
-            self.order += (self._fade.size - 1) * bool(zones.blend)
-
-    def gain(self) -> float:
-        if self._ends:
-            return max(end.gain for end in self._ends)
-        rows = self._rows(np, np.zeros(9, dtype=int), np.linspace(-1, 1, 9), 0)
-        return float(np.abs(rows.weights).sum(axis=(1, 2)).max())
-
-    @cached_property
-    def factored(self) -> tuple[HostArray, "Weights"] | None:
-        """The interior kernel as taps a cell apart, and one B-spline: half the arithmetic."""
-        zones, kernel = self.zones, self.zones.interior
-        plain = Kernel.symmetric(kernel.moments, kernel.degree)
-        if kernel != plain or kernel.moments % 2 or not kernel.moments or zones.ratio != 1:
-            return None
-        spline = Kernel.symmetric(0, kernel.degree)
-        everywhere = Zones(with_period(zones.mesh, True), zones.boundary, spline, None, (), False)
-        return kernel_coefficients(kernel).astype(float), Weights(
-            everywhere, self.modes - 1, self.basis
-        )
 
     def rows(self, xp: Namespace, cell: AnyArray, xi: AnyArray, derivative: int) -> Rows:
         """The rows of a derivative at the coordinates `xi` of the cells `cell`."""
         if xp is np:
-            reads, weights = self._rows(np, cell, xi, derivative)
+            reads, weights = self.reference_rows(np, cell, xi, derivative)
         else:
             weights = _traced_weights(self, derivative, cell, xi)
-            reads = self._rows(xp, cell, jax.lax.stop_gradient(xi), 0).reads
+            reads = self.reference_rows(xp, cell, jax.lax.stop_gradient(xi), 0).reads
         if self.basis.name == PHYSICAL:
             weights = weights * cell_factors(xp, self.basis, self.zones.mesh, reads)[..., None]
         return Rows(reads, weights)
 
-    def _rows(self, xp: Namespace, cell: AnyArray, xi: AnyArray, derivative: int) -> Rows:
-        zones = self.zones
-        if derivative >= self.order:
-            rows = self._rows(xp, cell, xi, 0)
-            return Rows(rows.reads, xp.zeros_like(rows.weights))
-        place = zones.place(xp, cell, xi)
-        point = self._facing_inwards(xp, cell, xi, place, derivative)
+    @abstractmethod
+    def reference_rows(self, xp: Namespace, cell: AnyArray, xi: AnyArray, derivative: int) -> Rows:
+        """The same, for the basis as it is on the reference cell."""
 
-        def interior(order: int) -> Rows:
-            reads, weights = self.interior.rows(xp, point, order)
-            if zones.bounded:
-                reads = xp.clip(reads, place.first[:, None], place.last[:, None])
-            return Rows(reads, weights)
+    @abstractmethod
+    def end_cells(self) -> tuple[int, int]:
+        """On a uniform mesh, how many cells at each end of a segment have rows of their own."""
 
-        if not zones.bounded:
-            return interior(derivative)
-        left, right = (zones.within(place, side, zones.blend) for side in (0, 1))
-        if xp is np and not (left | right).any():
-            return widened(np, interior(derivative), self.width)
+    def polynomial_ends(self) -> list[tuple[int, int]]:
+        """Of those, how many share one polynomial, and its number of coefficients."""
+        return [(0, 0), (0, 0)]
 
-        def boundary(order: int) -> Rows:
-            return _choose(xp, left, *(end.rows(xp, place, order) for end in self._ends))
+    def factored(self) -> "tuple[HostArray, Weights] | None":
+        """On a uniform mesh, the interior as taps a cell apart and narrower weights, if it is."""
+        return None
 
-        if not zones.blend:
-            return _choose(xp, left | right, boundary(derivative), interior(derivative))
-        terms = []
-        for order in range(derivative + 1):  # the product rule
-            share = math.comb(derivative, order) * self._boundary_share(xp, place, order)
-            inner, outer = interior(derivative - order), boundary(derivative - order)
-            parts = [((order == 0) - share) * inner.weights, share * outer.weights]
-            terms.append(xp.concatenate(parts, axis=1))
-        outer_reads = xp.where((left | right)[:, None], outer.reads, cell[:, None])
-        return Rows(xp.concatenate([inner.reads, outer_reads], axis=1), sum(terms))
-
-    def _facing_inwards(
-        self, xp: Namespace, cell: AnyArray, xi: AnyArray, place: Place, derivative: int
-    ) -> Point:
-        """On a seam, a derivative that jumps is taken from the side where the kernel still fits.
-
-        Traced rows are always placed so, as their derivatives must read the same cells.
-        """
-        zones, mesh = self.zones, self.zones.mesh
-        near = slack(mesh, xi.dtype)
-        if not zones.bounded or (xp is np and derivative <= zones.interior.degree):
-            return Point(cell, xi, xp.full_like(xi, near), place.scale)
-        left, right = (
-            abs(depth - float(seam)) * place.scale <= near
-            for depth, seam in zip(place.depths, zones.seams, strict=True)
-        )
-        on_edge = (1 - abs(xi)) * cell_width(xp, mesh, cell) <= 4 * near
-        step = xp.where(on_edge, (left & ~right & (xi > 0)) * 1 - (right & ~left & (xi < 0)), 0)
-        xi = xp.where(step == 0, xi, -step)
-        return Point(cell + step, xi, xp.where(right, -2, 1) * near, place.scale)
-
-    def _boundary_share(self, xp: Namespace, place: Place, derivative: int) -> AnyArray:
-        zones, shares = self.zones, []
-        for side, inwards in enumerate((1, -1)):
-            t = xp.clip(
-                2 * (place.depths[side] - float(zones.seams[side])) / zones.blend - 1, -1, 1
-            )
-            fade = table_values(xp, self._fade[None], 0, t, derivative)
-            fade = fade * (2 * inwards / (zones.blend * place.scale)) ** derivative
-            fade = xp.where(zones.within(place, side, zones.blend), fade, 0)
-            shares.append(xp.where(zones.within(place, side), float(derivative == 0), fade))
-        return (shares[0] + shares[1])[:, None, None]
-
-
-def _choose(xp: Namespace, where: AnyArray, these: Rows, others: Rows) -> Rows:
-    width = max(these.reads.shape[1], others.reads.shape[1])
-    these, others = widened(xp, these, width), widened(xp, others, width)
-    return Rows(
-        xp.where(where[:, None], these.reads, others.reads),
-        xp.where(where[:, None, None], these.weights, others.weights),
-    )
+    def gain(self) -> float:
+        """The largest sum of a row's absolute weights, at the cell edges."""
+        mesh, worst = self.zones.mesh, 0.0
+        cells = self.zones.starts[:1] if mesh.is_uniform else np.arange(mesh.cells)
+        last = (self.zones.starts - 1) % mesh.cells
+        parts = [(part, -1.0) for part in np.array_split(cells, -(-cells.size // 1024))]
+        for part, xi in [*parts, (last, 1.0)]:
+            rows = self.reference_rows(np, part, np.full(part.size, xi), 0)
+            worst = max(worst, float(np.abs(rows.weights).sum(axis=(1, 2)).max()))
+        return worst
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 @usual_promotion
 def _traced_weights(weights: Weights, derivative: int, cell: jax.Array, xi: jax.Array) -> jax.Array:
-    return weights._rows(jnp, cell, xi, derivative).weights
+    return weights.reference_rows(jnp, cell, xi, derivative).weights
 
 
 @_traced_weights.defjvp

@@ -136,7 +136,10 @@ def test_matrix_formats_agree(psiac):
 
 
 def test_demo_shows_the_higher_order_and_saves_a_plot(psiac):
-    row = re.search(r"^ +80 .*", psiac("demo --degree 1 --members 2"), re.M)[0].split()
+    printed = psiac("demo --degree 1 --members 2")
+    row = re.search(r"^ +80 .*", printed, re.M)[0].split()
+    raw, guarded = (float(re.search(rf"{n} +(\d\S+)", printed)[1]) for n in ("DG", "guard=True"))
+    assert guarded <= raw
     assert abs(float(row[2]) - 2) < 0.2 and float(row[4]) > 2.9
     assert Path("psiac-demo.png").read_bytes().startswith(b"\x89PNG")
 

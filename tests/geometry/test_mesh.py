@@ -35,7 +35,7 @@ def test_bad_edges_are_refused_by_index(edges, message):
 
 def test_strong_grading_warns_until_a_cure_is_applied():
     mesh = ps.Mesh(np.append(np.arange(10) / 10, np.arange(1, 10)))
-    with pytest.warns(ps.GradingWarning, match="10 times the width.*scale.*splits"):
+    with pytest.warns(ps.GradingWarning, match="10 times the width.*scale='local'.*splits"):
         ps.Filter(mesh, 1)
     with np.testing.assert_no_warnings():
         ps.Filter(mesh, 1, scale=0.2)

@@ -34,7 +34,11 @@ def build(output: Path, strict: bool = False, sanitize: bool = False) -> None:
     flags = [*_FLAGS, "-isystem", str(Path(jaxlib.origin).with_name("include"))]
     flags += ["-Wall", "-Wextra", "-Werror"] * strict + shlex.split(os.environ.get("CXXFLAGS", ""))
     checks = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-DPSIAC_NARROW_AVX512"]
-    flags += ["-O1", "-Wno-psabi", *checks] if sanitize else ["-O2", "-ftree-vectorize"]
+    flags += (
+        ["-O1", "-Wno-psabi", *checks]
+        if sanitize
+        else ["-O2", "-ftree-vectorize", "-fno-trapping-math"]
+    )
     sets = {"baseline": (16, list[str]())}
     if platform.machine().lower() in ("x86_64", "amd64"):
         sets |= {

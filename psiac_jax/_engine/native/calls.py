@@ -20,8 +20,9 @@ from psiac_jax._engine.operators import (
     is_local,
     result_shape,
 )
+from psiac_jax._engine.trust import ROUNDING, Screen, mode_weights
 
-_GRID, _HORNER, _MOMENTS, _GATHER, _SCATTER = range(5)
+_GRID, _HORNER, _MOMENTS, _GATHER, _SCATTER, _SCREEN = range(6)
 
 
 class Call(NamedTuple):
@@ -70,7 +71,7 @@ def _with_long_zones(
     return forms.patched(y, u, [patch for patch in operator.patches if patch.spread is not None])
 
 
-def _call(operator: LineOperator | Product) -> Call:
+def _call(operator: LineOperator | Product | Screen) -> Call:
     if isinstance(operator, Product):
         call = Call([_GRID, len(operator.axes)], [])
         for axis in operator.axes:
@@ -78,6 +79,8 @@ def _call(operator: LineOperator | Product) -> Call:
         return call
     if isinstance(operator, Horner):
         return Call([_HORNER], []).then(_axis(operator.coefficients)).then(_points(operator))
+    if isinstance(operator, Screen):
+        return _screen(operator)
     if isinstance(operator, Moments):
         return Call([_MOMENTS], []).then(_points(operator))
     if isinstance(operator, Scatter):
@@ -99,3 +102,13 @@ def _axis(operator: Stencil | Windows) -> Call:
 
 def _points(operator: Horner | Moments) -> Call:
     return Call([operator.order], [operator.piece, operator.t])
+
+
+def _screen(screen: Screen) -> Call:
+    weights, scales = screen.filtered.weights, screen.axis.scales or ()
+    rule = np.append(mode_weights(weights.shape[-1:]), ROUNDING * np.finfo(weights.dtype).eps)
+    operands = [screen.axis.joined.astype("int32"), rule.astype(weights.dtype), *scales]
+    call = Call([_SCREEN, bool(scales), screen.own is not None], operands).then(
+        _axis(screen.filtered)
+    )
+    return call if screen.own is None else call.then(_axis(screen.own))

@@ -11,7 +11,7 @@ namespace {
 
 namespace ffi = xla::ffi;
 
-enum Kind { kGrid, kHorner, kMoments, kGather, kScatter };
+enum Kind { kGrid, kHorner, kMoments, kGather, kScatter, kScreen };
 constexpr Index kAny = -1, kLargest = INT32_MAX;
 
 void check(bool holds, const char* what) {
@@ -57,7 +57,8 @@ class Call {
       : operands_(operands), layout_(layout), result_(result) {}
 
   void run(const Kernels<T>& kernels, const Workers& workers) {
-    const Index kind = number(kGrid, kScatter);
+    const Index kind = number(kGrid, kScreen);
+    if (kind == kScreen) return kernels.screen(screen(), workers);
     if (kind == kGrid) return kernels.grid(grid(number(1, 3), nullptr), workers);
     if (kind == kHorner) {
       Points<T> points;
@@ -139,6 +140,25 @@ class Call {
       shape = {job.fields, at->count};
     }
     job.y = typed<T>(result_, shape).data;
+    return job;
+  }
+
+  Screen<T> screen() {
+    const auto u = filled<T>({kAny, kAny, kAny});
+    const Index cells = u.shape[1], modes = u.shape[2], scales = 3 * number(0, 1),
+                axes = 1 + number(0, 1);
+    Screen<T> job{u.shape[0],
+                  {},
+                  indices({cells}, 2).data,
+                  filled<T>({modes + 1}).data,
+                  {},
+                  u.data,
+                  typed<T>(result_, {u.shape[0], 1, 1}).data};
+    for (Index i = 0; i < scales; ++i) job.scales[i] = filled<T>({cells}).data;
+    for (Index i = 0; i < axes; ++i) {
+      job.axes.push_back(axis(cells, modes));
+      check(job.axes[i].q == modes, "a screen needs as many outputs as modes");
+    }
     return job;
   }
 

@@ -119,8 +119,21 @@ struct Points {
   const T* t;
 };
 
+// Whether the guard trusts a filter in every cell of each field. trust.py defines the rule.
+template <class T>
+struct Screen {
+  Index fields;
+  std::vector<Axis<T>> axes;   // to the filtered modes, and to the field's own if u is not those
+  const std::int32_t* joined;  // (cells,)
+  const T* rule;               // each mode's weight, and the share of the field that is rounding
+  const T* scales[3];          // (cells,) each, on a non-uniform mesh
+  const T* u;
+  T* trusted;  // (fields,)
+};
+
 template <class T>
 struct Kernels {
+  void (*screen)(const Screen<T>&, const Workers&);
   void (*grid)(const Grid<T>&, const Workers&);
   // `grid` gives the coefficients, and its y receives the values at the points.
   void (*horner)(const Grid<T>& grid, const Points<T>&, const Workers&);

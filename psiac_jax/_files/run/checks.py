@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from psiac_jax._diagnosis import Diagnosis, Sample, bounded_sample, diagnose
+from psiac_jax._diagnosis import Diagnosis, Sample, bounded_sample
 from psiac_jax._files.read import Field, contradictions
-from psiac_jax._filters import AnyFilter, axes_of, check_not_values, spec_of
+from psiac_jax._filters import AnyFilter, check_not_values, core_of, spec_of
 
 
 def checked(field: Field, filt: AnyFilter, check: bool, strict: bool) -> Diagnosis | None:
@@ -21,9 +21,7 @@ def checked(field: Field, filt: AnyFilter, check: bool, strict: bool) -> Diagnos
         if strict:
             raise ValueError("strict makes errors of what the check finds, so it needs the check")
         return None
-    found = diagnose(
-        [axis.weights for axis in axes_of(filt)], sample_of(field), field.describe, field.axis_name
-    )
+    found = core_of(filt).diagnosis(sample_of(field), field.describe, field.axis_name)
     messages = (*field.doubts, *contradictions(field.name, field.facts, filt), *found.messages)
     if strict and messages:
         raise ValueError("; also, ".join(messages))

@@ -23,6 +23,7 @@ from psiac_jax._filters import (
     Plan,
     Sampling,
     axes_of,
+    counting,
     lasting_attributes,
 )
 
@@ -33,6 +34,7 @@ class Result(NamedTuple):
     chunk: int
     values: dict[str, HostArray]
     nonfinite: list[list[int]]
+    unfiltered: int = 0  # cells that a guard left as they were
 
 
 @dataclass
@@ -118,6 +120,7 @@ class Slot:
         self._job, self._field, self._plan, self._chunks = job, field, plan, chunks
         self._input = _aligned(chunks.shape + field.shape, job.dtype)
         self._output: Any = None
+        self._counting: Any = counting(plan)
 
     def read(self, chunk: int) -> tuple[int, HostArray, list[list[int]]]:
         """Loads a chunk, and finds the members that are neither padding nor non-finite."""
@@ -136,14 +139,21 @@ class Slot:
     def compute(self, chunk: int, used: HostArray, nonfinite: list[list[int]]) -> Result:
         """The result is a view of the output buffer: drop it before this slot computes again."""
         job = self._job
-        self._output = self._plan(self._input, out=self._output)
+        unfiltered = 0
+        if self._counting:
+            self._output, counts = self._counting(self._input, out=self._output)
+            unfiltered = int(np.asarray(counts)[used].sum())
+        else:
+            self._output = self._plan(self._input, out=self._output)
         values: dict[str, jax.Array] = {"filtered": self._output}
         if np.finfo(job.dtype).bits == 32 and _overflowed(self._output, used):
             raise ValueError(self._too_large("filtering gives values"))
         if job.stats:
             values = statistics.chunk_moments(self._output, used, job.over, job.stats)
         real: Any = (*whole(extent(self._chunks.output_box(chunk))), ...)
-        return Result(chunk, {name: np.asarray(a)[real] for name, a in values.items()}, nonfinite)
+        return Result(
+            chunk, {name: np.asarray(a)[real] for name, a in values.items()}, nonfinite, unfiltered
+        )
 
     def _too_large(self, what: str) -> str:
         most = np.finfo(self._job.dtype).max

@@ -21,7 +21,7 @@ from psiac_jax._files.run.chunks import DEFAULT_MEMORY, Chunks, parse_memory
 from psiac_jax._files.run.job import Job, Result, Slot
 from psiac_jax._files.run.workspace import Workspace, check_apart
 from psiac_jax._files.write import Sink, check_format
-from psiac_jax._filters import Sampling
+from psiac_jax._filters import Sampling, spec_of
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,8 @@ class Report:
     """What a run did.
 
     `nonfinite` lists the batch indices of members with NaN or infinite input. `diagnosis` is that
-    of a sample of the fields, unless the check was skipped.
+    of a sample of the fields, unless the check was skipped. `unfiltered` is the share of the other
+    members' cells that a guard left as they were.
     """
 
     shape: tuple[int, ...]
@@ -37,6 +38,7 @@ class Report:
     resumed_chunks: int
     nonfinite: list[tuple[int, ...]]
     diagnosis: Diagnosis | None = None
+    unfiltered: float | None = None
 
 
 @dataclass(frozen=True)
@@ -106,8 +108,12 @@ def stream(field: Field, sampling: Sampling, output: Path, options: Options) -> 
         work.forget()
     nonfinite = sorted(map(tuple, work.nonfinite))
     _warn_of(nonfinite, field, job)
+    cells = (math.prod(field.batch) - len(nonfinite)) * math.prod(
+        field.shape[: len(field.shape) // 2]
+    )
+    share = work.unfiltered / max(cells, 1) if spec_of(sampling.filt).guarded else None
     return Report(
-        next(iter(schema.values.values())).shape, len(chunks), resumed, nonfinite, diagnosis
+        next(iter(schema.values.values())).shape, len(chunks), resumed, nonfinite, diagnosis, share
     )
 
 
@@ -199,7 +205,8 @@ class _Collector(tqdm):
             else:
                 return  # the moments are larger than the few members that saving them would spare
         nonfinite = [index for result in self._pending for index in result.nonfinite]
-        self._work.record([result.chunk for result in self._pending], nonfinite)
+        unfiltered = sum(result.unfiltered for result in self._pending)
+        self._work.record([result.chunk for result in self._pending], nonfinite, unfiltered)
         self._pending = []
 
     def _fields(self, chunk: int) -> int:

@@ -37,6 +37,7 @@ class Workspace:
         self._lock = filelock.FileLock(self.folder / "lock", timeout=0)
         self.done: set[int] = set()
         self.nonfinite: list[list[int]] = []
+        self.unfiltered = 0
 
     def __enter__(self) -> "Workspace":
         check_target(self._name, force=True)
@@ -90,7 +91,7 @@ class Workspace:
         return job
 
     def clear(self) -> None:
-        self.done, self.nonfinite = set(), []
+        self.done, self.nonfinite, self.unfiltered = set(), [], 0
         for name in ("journal", "published", "job.json"):
             (self.folder / name).unlink(missing_ok=True)
         for name in ("data", "replaced"):
@@ -102,13 +103,13 @@ class Workspace:
         with replacing(self.folder / "job.json") as draft:
             draft.write_text(json.dumps(job))
 
-    def record(self, chunks: list[int], nonfinite: list[list[int]]) -> None:
+    def record(self, chunks: list[int], nonfinite: list[list[int]], unfiltered: int) -> None:
         """Marks chunks as finished. Their results must be on the disk already."""
+        entry = {"chunks": chunks, "nonfinite": nonfinite, "unfiltered": unfiltered}
         with (self.folder / "journal").open("ab") as file:
-            file.write(json.dumps({"chunks": chunks, "nonfinite": nonfinite}).encode() + b"\n")
+            file.write(json.dumps(entry).encode() + b"\n")
             flush(file)
-        self.done.update(chunks)
-        self.nonfinite += nonfinite
+        self._count(entry)
         for stale in self.data.glob("moments-*.npz"):
             if stale != self._moments_file(chunks[-1]):
                 stale.unlink()
@@ -149,6 +150,11 @@ class Workspace:
     def _moments_file(self, chunk: int) -> Path:
         return self.data / f"moments-{chunk}.npz"
 
+    def _count(self, entry: dict[str, Any]) -> None:
+        self.done.update(entry["chunks"])
+        self.nonfinite += entry["nonfinite"]
+        self.unfiltered += entry.get("unfiltered", 0)
+
     def _read_journal(self) -> None:
         """Keeps the whole lines; a kill or a full disk may have torn the last."""
         journal, length = self.folder / "journal", 0
@@ -159,7 +165,6 @@ class Workspace:
                 entry = json.loads(line)
             except ValueError:
                 break
-            self.done.update(entry["chunks"])
-            self.nonfinite += entry["nonfinite"]
+            self._count(entry)
             length += len(line) + 1
         os.truncate(journal, length)

@@ -1,0 +1,80 @@
+"""The local scale: a spline on the mesh's own edges. `psiac_exact.local_weights` defines it."""
+
+import math
+
+import numpy as np
+
+from psiac_exact import Basis
+from psiac_exact.internal import local_degree
+from psiac_jax._arrays import AnyArray, HostArray, Namespace
+from psiac_jax._geometry import Segments, cell_width
+from psiac_jax._weights.means import Widths, weights_on_means
+from psiac_jax._weights.modal import in_legendre
+from psiac_jax._weights.rows import Rows
+from psiac_jax._weights.weights import Weights
+
+
+class LocalWeights(Weights):
+    """A B-spline is known by the cell in which it ends, or how far past the last that would be."""
+
+    def __init__(self, segments: Segments, degree: int, basis: Basis):
+        super().__init__(segments, degree, basis)
+        self._p = p = local_degree(degree)
+        segments.require(p + 1, f"scale='local' at degree {degree}")
+        self.width, self.order = 2 * p + 1, p + 1
+        self._widths, self._mean = Widths(segments), in_legendre(basis, degree)[:, 0]
+        # On a uniform mesh, all splines that touch no end are alike, and one row serves them.
+        self._kept = np.minimum(segments.counts, self.width if segments.mesh.is_uniform else 2**62)
+        self._rows = np.cumsum(self._kept + p) - self._kept - p
+        segment = np.repeat(np.arange(self._kept.size), self._kept + p)
+        number = np.arange(segment.size) - self._rows[segment]
+        number += (segments.counts - self._kept)[segment] * (number > p)
+        own = np.minimum(number, segments.counts[segment] - 1)
+        cell = (segments.starts[segment] + own) % segments.mesh.cells
+        parts = np.array_split(np.stack([cell, number - own - p]), -(-cell.size // 2048), axis=1)
+        table = np.concatenate([self._coefficients(*part) for part in parts])
+        self._table = np.pad(table, [(0, 0), (p, p)])
+
+    def end_cells(self) -> tuple[int, int]:
+        return self._p, self._p
+
+    def reference_rows(self, xp: Namespace, cell: AnyArray, xi: AnyArray, derivative: int) -> Rows:
+        p, zones = self._p, self.zones
+        segment, before, after = zones.within_segment(xp, cell)
+        firsts = self._widths.window(xp, cell, np.arange(-p, 1)[:, None], p + 1)
+        if zones.mesh.is_uniform:
+            before = xp.maximum(xp.minimum(before, p), xp.asarray(self._kept)[segment] - 1 - after)
+        row = xp.asarray(self._rows)[segment] + before + np.arange(p + 1)[:, None]
+        column = (p + firsts[0] - firsts)[..., None] + np.arange(self.width)
+        coefficients = xp.asarray(self._table.ravel())[row[..., None] * (3 * p + 1) + column]
+        splines = self._splines(xp, cell, (xi + 1) / 2, derivative)
+        stretch = cell_width(xp, zones.mesh, cell) ** -min(derivative, p)
+        weights = (coefficients * (splines * stretch)[..., None]).sum(axis=0)
+        steps = xp.minimum(firsts[0][:, None] + np.arange(self.width), firsts[-1][:, None] + p)
+        return Rows(cell[:, None] + steps, weights[..., None] * self._mean)
+
+    def _coefficients(self, cell: HostArray, first: HostArray) -> HostArray:
+        """(splines, p + 1): the weights on the means, for splines that start at `cell + first`."""
+        p = self._p
+        knots = self._widths.edges(np, cell, first, p + 1)[1:-1].astype(np.longdouble)
+        edges = self._widths.edges(np, cell, self._widths.window(np, cell, first, p + 1), p + 1)
+        centre, sums = knots.mean(axis=0), np.zeros((p + 1, cell.size), np.longdouble)
+        sums[0] = 1
+        for knot in knots - centre:
+            sums[1:] = sums[1:] + knot * sums[:-1]
+        blossoms = sums / np.array([math.comb(p, m) for m in range(p + 1)])[:, None]
+        return weights_on_means(np, edges - centre, blossoms).T.astype(float)
+
+    def _splines(self, xp: Namespace, cell: AnyArray, t: AnyArray, derivative: int) -> AnyArray:
+        """(p + 1, points): those that are not zero in the cell, by de Boor's recurrence."""
+        p = self._p
+        knots = self._widths.edges(xp, cell, 1 - p + 0 * cell, 2 * p - 1)
+        values = (0 * t + (derivative <= p))[None]
+        for k in range(1, p + 1):
+            low, high = knots[p - k : p], knots[p : p + k]
+            share, zero = values / (high - low), 0 * values[:1]
+            rising, falling = (k, -k) if k > p - derivative else (t - low, high - t)
+            values = xp.concatenate([zero, rising * share]) + xp.concatenate(
+                [falling * share, zero]
+            )
+        return values
