@@ -1,17 +1,61 @@
-"""Filter files of any size: `psiac filter`, from Python."""
+"""Solvers' files as fields, and `psiac filter` from Python."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from psiac_jax._files import DEFAULT_MEMORY, Field, Input, Options, Report, Request, expand, stream
+import numpy as np
+from numpy.typing import ArrayLike
+
+from psiac_jax._files import (
+    DEFAULT_MEMORY,
+    Field,
+    Input,
+    Options,
+    Report,
+    Request,
+    Solution,
+    elements_from,
+    expand,
+    source_of,
+    stream,
+)
 from psiac_jax._filters import AnyFilter, Sampling, axes_of
 
-__all__ = ["Report", "filter_file"]
+__all__ = ["Report", "Solution", "filter_file", "read_solution", "solution_from"]
 
 _Path: TypeAlias = str | os.PathLike[str]
 _Axes: TypeAlias = int | str | Sequence[int | str]
+
+
+def read_solution(path: _Path, mesh: _Path | None = None) -> Solution:
+    """One step from Trixi.jl, FLEXI, PyFR, Gkeyll, Nek5000 or high-order VTU, read whole.
+
+    `mesh` is the solver's mesh file, where it is not found beside `path`.
+    """
+    with Field(Input((Path(path),), False, Request(mesh=_optional(mesh)))) as field:
+        return field.solution()
+
+
+def solution_from(values: ArrayLike | Mapping[str, ArrayLike], coordinates: ArrayLike) -> Solution:
+    """Your own nodal values, (element, node), on a tensor grid. One array is called 'u'.
+
+    `coordinates` is (element, node, dim), or (element, node) in 1D. Elements and their nodes may
+    come in any order.
+    """
+    named = values if isinstance(values, Mapping) else {"u": values}
+    fields, points = {name: np.asarray(v) for name, v in named.items()}, np.asarray(coordinates)
+    points = points[..., None] if all(points.shape == v.shape for v in fields.values()) else points
+    for name, array in fields.items():
+        if array.ndim < 2 or array.shape != points.shape[:-1]:
+            raise ValueError(
+                f"{name} has shape {array.shape}, but the coordinates are for (element, node) ="
+                f" {points.shape[:-1]}"
+            )
+    return Solution(
+        source_of(Path("the arrays"), elements_from(Path("the arrays"), fields, points), None)
+    )
 
 
 def filter_file(
@@ -38,6 +82,7 @@ def filter_file(
     check: bool = True,
     strict: bool = False,
     labels: bool = False,
+    mesh: _Path | None = None,
 ) -> Report:
     """Filter the fields in a file, or in snapshots, a chunk at a time.
 
@@ -72,11 +117,21 @@ def filter_file(
         if strict, raise a ValueError and write nothing.
     labels
         In CSV, write the batch axes' coordinates in place of their indices.
+    mesh
+        A solver's mesh file, where it is not found. For such files, take `filt` from
+        `read_solution`; `var` then lists variables, with commas.
     """
     if decimal not in (None, "comma", "point"):
         raise ValueError(f"decimal must be 'comma' or 'point', got {decimal!r}")
     axes = axes_of(filt)
-    request = Request(var, tuple(axis.degree + 1 for axis in axes), decimal)
+    request = Request(
+        var,
+        tuple(axis.degree + 1 for axis in axes),
+        decimal,
+        _optional(mesh),
+        True,
+        plain=bool(cell_axis != () or mode_axis != ()),
+    )
     names = tuple(map(os.fspath, _several(inputs)))
     given = Input(*expand(names), request, len(axes), _several(cell_axis), _several(mode_axis))
     stats = tuple(stats.split(",") if isinstance(stats, str) else stats)
@@ -96,6 +151,10 @@ def filter_file(
     sampling = Sampling(filt, nodes, x, project, derivative)
     with Field(given) as field:
         return stream(field, sampling, Path(output), options)
+
+
+def _optional(path: _Path | None) -> Path | None:
+    return None if path is None else Path(path)
 
 
 def _several(value: Any) -> tuple:

@@ -93,16 +93,23 @@ def errors(filt: Filter, u: Any, exact: Any, ax: Any = None, *, x: Any = None) -
 
 
 def field_2d(filt: TensorFilter, u: Any, axes: Any = None) -> Any:
-    """One 2D field before and after, and the change, on three `axes`."""
-    if len(filt.filters) != 2:
-        raise ValueError("only 2D fields can be drawn; for 3D, write a .vtu file for ParaView")
-    u, grids = _one_field(filt, u), [midpoints(max(512 // f.mesh.cells, 1)) for f in filt.filters]
-    bases = [legvander(nodes, f.degree).T for f, nodes in zip(filt.filters, grids, strict=True)]
-    raw = np.einsum("ijmn,mp,nq->ijpq", _modes(filt, u), *bases, optimize=True)
-    filtered = np.asarray(filt.on_cells(grids)(u))
+    """One field before and after, and the change, on three `axes`. In 3D, a plane mid-way in z."""
+    u, (fx, fy, *rest) = _one_field(filt, u), filt.filters
+    grids = [midpoints(max(512 // f.mesh.cells, 1)) for f in (fx, fy)]
+    modes, filtered = _modes(filt, u), np.asarray(filt.on_cells([*grids, *[[0.0]] * len(rest)])(u))
+    chosen = np.asarray(filt.choices(u)) if core_of(filt).guarded else None
+    for fz in rest:
+        middle = fz.mesh.cells // 2
+        modes, filtered = (
+            modes[:, :, middle] @ legvander(0.0, fz.degree)[0],
+            filtered[:, :, middle, ..., 0],
+        )
+        chosen = None if chosen is None else chosen[:, :, middle]
+    bases = [legvander(nodes, f.degree).T for f, nodes in zip((fx, fy), grids, strict=True)]
+    raw = np.einsum("ijmn,mp,nq->ijpq", modes, *bases, optimize=True)
     x, y = (
         np.append(f.mesh.points(nodes - 1 / nodes.size), f.mesh.domain[1])
-        for f, nodes in zip(filt.filters, grids, strict=True)
+        for f, nodes in zip((fx, fy), grids, strict=True)
     )
     if axes is None:
         pyplot = require("matplotlib.pyplot", "plot")
@@ -118,11 +125,16 @@ def field_2d(filt: TensorFilter, u: Any, axes: Any = None) -> Any:
         image = values.transpose(1, 3, 0, 2).reshape(y.size - 1, x.size - 1)
         ax.figure.colorbar(ax.pcolormesh(x, y, image, rasterized=True, **style), ax=ax)
         ax.set(title=title, xlabel="x", ylabel="y")
-    if core_of(filt).guarded:
-        edges, chosen = [f.mesh.edges for f in filt.filters], np.asarray(filt.choices(u)).T
+    if chosen is not None and chosen.any():
         colors = require("matplotlib.colors", "plot").ListedColormap(list(_SHADES.values()))
         axes[-1].pcolormesh(
-            *edges, np.ma.masked_equal(chosen, 0), cmap=colors, vmin=1, vmax=3, alpha=0.2
+            fx.mesh.edges,
+            fy.mesh.edges,
+            np.ma.masked_equal(chosen.T, 0),
+            cmap=colors,
+            vmin=1,
+            vmax=3,
+            alpha=0.2,
         )
         for choice, color in _SHADES.items():
             axes[-1].fill([], [], color=color, alpha=0.4, label=_label(choice))

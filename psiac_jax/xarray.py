@@ -85,7 +85,9 @@ def filter_dataarray(
         keep_attrs=True,
     )
     result.attrs = lasting_attributes(result.attrs, derivative)
-    coords = {n: ([names[d] for d in c.dims], c.values) for n, c in sampling.coords.items()}
+    coords = {
+        n: ([names[d] for d in c.dims], np.asarray(c.values)) for n, c in sampling.coords.items()
+    }
     return result.assign_coords(coords).assign_attrs(
         psiac_format_version=FORMAT_VERSION, psiac_settings=json.dumps(sampling.settings())
     )

@@ -16,29 +16,43 @@ _MOST_LISTED = 40
 
 
 def describe_file(path: Path, request: Request) -> Iterator[str]:
-    with contextlib.ExitStack() as stack:
-        kind, entries = open_catalogue(path, request, stack)
-        yield f"{path}: {kind}"
-        for name, entry in list(entries.items())[:_MOST_LISTED]:
-            dims = entry.dims or [None] * len(entry.shape)
-            axes = [
-                f"{dim}: {n}" if dim else str(n) for dim, n in zip(dims, entry.shape, strict=False)
-            ]
-            yield f"  {name or 'one array'} ({', '.join(axes)})"
-        if len(entries) > _MOST_LISTED:
-            yield f"  and {len(entries) - _MOST_LISTED} more"
     try:
         field = Field(Input((path,), False, request))
     except ValueError as error:
+        try:
+            yield from _arrays(path, request)
+        except ValueError:
+            raise error from None
         if "flat list" not in str(error):
             yield f"no reading yet: {error}"
             return
         field = Field(Input((path,), False, request._replace(modes=(1,))))
+    else:
+        if field.origin:
+            yield f"{path}: {field.origin}"
+            yield f"  variables: {', '.join(field.names)}"
+            if time := field.coords.get("time"):
+                ends = dict.fromkeys(f"{t:g}" for t in np.ravel(time.values)[[0, -1]])
+                yield f"  time: {' to '.join(ends)}"
+        else:
+            yield from _arrays(path, request)
     with field:
         yield from _as_stated(field)
         yield from field.doubts
-        if len(field.facts) == 1 and not field.settings:
+        if len(field.facts) == 1 and not (field.settings or field.origin):
             yield _as_it_fits(field)
+
+
+def _arrays(path: Path, request: Request) -> Iterator[str]:
+    with contextlib.ExitStack() as stack:
+        kind, entries = open_catalogue(path, request, stack)
+    yield f"{path}: {kind}"
+    for name, entry in list(entries.items())[:_MOST_LISTED]:
+        dims = entry.dims or [None] * len(entry.shape)
+        axes = [f"{dim}: {n}" if dim else str(n) for dim, n in zip(dims, entry.shape, strict=False)]
+        yield f"  {name or 'one array'} ({', '.join(axes)})"
+    if len(entries) > _MOST_LISTED:
+        yield f"  and {len(entries) - _MOST_LISTED} more"
 
 
 def _as_stated(field: Field) -> Iterator[str]:

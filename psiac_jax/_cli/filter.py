@@ -1,4 +1,4 @@
-"""Filter DG coefficients from a file."""
+"""Filter the DG fields in a solver's file, or in plain arrays."""
 
 import argparse
 from pathlib import Path
@@ -15,6 +15,7 @@ from psiac_jax._files import (
     Options,
     check_apart,
     check_format,
+    output_for,
     read_positions,
     stream,
 )
@@ -24,7 +25,12 @@ from psiac_jax._geometry import MAX_NODES, midpoints
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add: Any = parser.add_argument
-    add("inputs", nargs="+", metavar="IN", help="text, .npy, .npz, HDF5, NetCDF, Zarr or .mat")
+    add(
+        "inputs",
+        nargs="+",
+        metavar="IN",
+        help="a solver's file, or text, NumPy, HDF5, NetCDF, Zarr or .mat",
+    )
     add("-o", "--output", required=True, type=Path, metavar="OUT", help=_FORMATS)
     add_field_arguments(parser)
     group = parser.add_argument_group("output")
@@ -51,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, into Zarr")
 
 
-_FORMATS = ".npy, .npz, .csv, .h5, .nc, .zarr, .vtu or .vtk"
+_FORMATS = ".npy, .npz, .csv, .h5, .nc, .zarr, .vtu, .pvd or .vtk"
 
 
 def run(options: argparse.Namespace) -> None:
@@ -74,7 +80,10 @@ def run(options: argparse.Namespace) -> None:
         report = stream(field, _sampling(filt, options), options.output, how)
     print(*map(printable, summary(field, filt, report)), sep="\n")
     resumed = f", resumed after {report.resumed_chunks} of {report.chunks} chunks"
-    print(f"wrote {options.output}: shape {report.shape}{resumed * bool(report.resumed_chunks)}")
+    print(
+        f"wrote {output_for(field, options.output, how)}: shape"
+        f" {report.shape}{resumed * bool(report.resumed_chunks)}"
+    )
 
 
 def _sampling(filt: AnyFilter, options: argparse.Namespace) -> Sampling:

@@ -22,12 +22,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--var", metavar="NAME", help="the array to look at, if the file has several"
     )
+    parser.add_argument("--mesh", type=Path, metavar="FILE", help="as for psiac filter")
     parser.add_argument("--decimal", choices=["point", "comma"], help="as for psiac filter")
 
 
 def run(options: argparse.Namespace) -> None:
     if options.input:
-        for line in describe_file(options.input, Request(options.var, None, options.decimal)):
+        for line in describe_file(
+            options.input, Request(options.var, None, options.decimal, options.mesh)
+        ):
             print(printable(line))
         return
     folder, sizes = cache_folder(), []

@@ -16,18 +16,22 @@ def listed(convert: Callable[[str], Any]) -> Callable[[str], list[Any]]:
 
 def add_field_arguments(parser: argparse.ArgumentParser) -> None:
     add: Any = parser.add_argument_group("input").add_argument
-    add("--var", metavar="NAME", help="the array to read, if the file has several")
+    add("--var", metavar="NAME", help="the array to read; or a solver's variables, as rho,p")
+    add("--mesh", type=Path, metavar="FILE", help="a solver's mesh file, where it is not found")
     axis = {"type": listed(str), "default": [], "metavar": "AXIS"}
     add("--cell-axis", **axis, help="name or number, from 0 (default: cell, or the last but one)")
     add("--mode-axis", **axis, help="name or number, from 0 (default: mode or node, or the last)")
     add("--decimal", choices=["point", "comma"], help="the decimal mark, where text is ambiguous")
-    about = "In 2D and 3D, give --domain or --edges once an axis, and lists such as --degree 3,2."
+    about = (
+        "A solver's own file needs none of these. Otherwise, in 2D and 3D, give --domain or --edges"
+        " once an axis, and lists such as --degree 3,2."
+    )
     add = parser.add_argument_group("filter", about).add_argument
     mesh = {"dest": "meshes", "action": "append", "default": []}
     add("--domain", **mesh, nargs=2, type=float, metavar=("A", "B"), help="a uniform mesh's ends")
     add("--edges", **mesh, type=Path, metavar="FILE[:NAME]", help="any mesh's cell edges")
     add("--degree", type=listed(int), metavar="D", help="(default: from the array's shape)")
-    add("--periodic", action="store_true", help="on every axis")
+    add("--periodic", action=argparse.BooleanOptionalAction, help="on every axis")
     add("--periodic-axes", type=listed(str), default=[], metavar="x,y,z", help="on these alone")
     add("--basis", type=listed(str), metavar="B", help="(default: the file's, or legendre)")
     nodes = {"action": "append", "type": listed(float), "metavar": "X,X,..."}
@@ -57,7 +61,10 @@ def add_field_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--guard",
         action=argparse.BooleanOptionalAction,
-        help="fall back, cell by cell, wherever the filter would do harm",
+        help=(
+            "fall back, cell by cell, wherever the filter would do harm (default: for a solver's"
+            " own file)"
+        ),
     )
     add = parser.add_argument_group("checks").add_mutually_exclusive_group().add_argument
     add("--strict", action="store_true", help="stop, with no output, if the data is in doubt")

@@ -1,4 +1,4 @@
-"""Draw a kernel, a 1D or 2D field before and after filtering, or its pointwise errors."""
+"""Draw a kernel, a field before and after filtering, or its pointwise errors."""
 
 import argparse
 import warnings
@@ -15,7 +15,7 @@ from psiac_jax._cli.options import add_field_arguments, listed
 from psiac_jax._cli.setup import open_field, side_files
 from psiac_jax._diagnosis import DiagnosisWarning
 from psiac_jax._files import Field, check_apart, check_target, checked, read_positions
-from psiac_jax._filters import Filter
+from psiac_jax._filters import Filter, with_subcells
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -61,7 +61,12 @@ def _field(options: argparse.Namespace) -> Any:
         diagnosis = checked(field, filt, not options.no_check, options.strict)
         for message in diagnosis.messages if diagnosis else ():
             warnings.warn(message, DiagnosisWarning, stacklevel=1)
-        u = _member(field, options.member or [0] * len(field.batch))
+        u = _member(field, index := options.member or [0] * len(field.batch))
+        marked = field.subcells(tuple(slice(i, i + 1) for i in index))
+    filt = with_subcells(filt, None if marked is None else marked[(0,) * len(index)])
+    title = Path(options.input).name
+    if field.names:
+        title += f": {field.names[index[-1] if len(field.names) > 1 else 0]}"
     if not isinstance(filt, Filter):
         if options.exact:
             raise ValueError("--exact draws the errors of 1D fields only")
@@ -78,7 +83,7 @@ def _field(options: argparse.Namespace) -> Any:
         above, below = figure.subplots(2, sharex=True, height_ratios=[3, 2])
         plot.field(filt, u, above).label_outer()
         plot.change(filt, u, below)
-    figure.suptitle(Path(options.input).name, parse_math=False)
+    figure.suptitle(title, parse_math=False)
     return figure
 
 

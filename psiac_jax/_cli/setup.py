@@ -7,7 +7,16 @@ from typing import Any
 from psiac_exact import Basis, Kernel
 from psiac_exact.internal import MAX_DG_DEGREE, whole_number
 from psiac_jax._cli.options import per_axis
-from psiac_jax._files import Field, Input, Request, as_edges, expand, file_and_array, read_positions
+from psiac_jax._files import (
+    Field,
+    Input,
+    Request,
+    as_edges,
+    expand,
+    file_and_array,
+    read_positions,
+    usual_scale,
+)
 from psiac_jax._filters import AnyFilter, Filter, TensorFilter
 from psiac_jax._geometry import Mesh, Unfit, with_period
 
@@ -25,7 +34,8 @@ def open_field(names: list[str], options: argparse.Namespace) -> tuple[Field, An
         modes = tuple(whole_number(d, "--degree", 0, MAX_DG_DEGREE) + 1 for d in degrees)
     elif options.basis_nodes and count == 1:
         modes = (len(options.basis_nodes[0]),)
-    request = Request(options.var, modes, options.decimal)
+    plain = bool(options.cell_axis or options.mode_axis)
+    request = Request(options.var, modes, options.decimal, options.mesh, bool(count), plain=plain)
     cells = meshes[0].cells if meshes and isinstance(options.meshes[0], Path) else None
     field = Field(
         Input(paths, stacked, request, count or None, options.cell_axis, options.mode_axis, cells)
@@ -83,7 +93,11 @@ def _filter(field: Field, axis: int, mesh: Mesh | None, options: argparse.Namesp
         raise ValueError(
             f"{given} has {mesh.cells + 1} edges, but {cells} cells need {cells + 1}{hint}"
         )
-    if not (options.periodic or options.periodic_axes or options.meshes):
+    if (
+        options.periodic is None
+        and not options.periodic_axes
+        and (field.origin or not options.meshes)
+    ):
         periodic = bool(facts.periodic)
     basis, nodes, boundary, interior, scale = (
         per_axis(getattr(options, name), count, f"--{name.replace('_', '-')}")[axis]
@@ -91,20 +105,21 @@ def _filter(field: Field, axis: int, mesh: Mesh | None, options: argparse.Namesp
     )
     if basis and nodes:
         raise ValueError("give either --basis or --basis-nodes")
+    usual = usual_scale(mesh, boundary != "np0" or bool(interior) or options.blend)
     try:
         return Filter(
-            with_period(mesh, periodic),
+            with_period(mesh, bool(periodic)),
             modes - 1,
             Basis.nodal(nodes) if nodes else basis or facts.basis or "legendre",
             tuple(boundary.split(":")) if ":" in boundary else boundary,
             interior=_interior(interior),
-            scale=_scale(scale),
+            scale=usual if scale is None and field.origin else _scale(scale),
             splits=_splits(options.split, count)[axis],
             blend=options.blend,
-            guard=bool(options.guard),
+            guard=bool(field.origin if options.guard is None else options.guard),
         )
     except Unfit as error:
-        if cells > min(modes, MAX_DG_DEGREE + 1) and not (modes == 1 and field.batch):
+        if field.origin or (cells > modes and not (modes == 1 and field.batch)):
             raise
         raise ValueError(
             f"{field.name} is read as {cells} cells of degree {modes - 1}, which looks transposed;"

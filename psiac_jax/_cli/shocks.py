@@ -27,6 +27,7 @@ def show(degree: int, members: int) -> HostArray:
     )
     print(f"\nu_t + u u_x = 0 after the shock: {members} members, each with its shock elsewhere")
     print(f"{'Largest error':>31}{'3 to 10 cells off':>19}{'farther':>12}")
+    near = (away >= 3) & (away <= 10)
     results = {
         "DG": dg.evaluate(u, nodes),
         "filtered": Filter(_MESH, degree).on_cells(nodes)(u),
@@ -34,9 +35,7 @@ def show(degree: int, members: int) -> HostArray:
     }
     for name, values in results.items():
         error = abs(np.asarray(values) - exact)
-        print(
-            f"{name:>31}{error[(away >= 3) & (away <= 10)].max():19.2e}{error[away > 10].max():12.2e}"
-        )
+        print(f"{name:>31}{error[near].max():19.2e}{error[away > 10].max():12.2e}")
     share = np.mean(np.asarray(guarded.choices(u)) == Choice.UNFILTERED)
     print(f"The guard left {share:.1%} of the cells as they were")
     return np.asarray(u[0])

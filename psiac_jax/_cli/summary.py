@@ -16,6 +16,8 @@ def summary(field: Field, filt: AnyFilter, report: Report) -> Iterator[str]:
     batch = ", ".join(f"{dim} {size}" for dim, size in zip(field.dims, field.batch, strict=True))
     order = f", sorted by {' and '.join(field.sorted_axes)}" * bool(field.sorted_axes)
     yield f"read {field.name}: {count} field{'s' * (count > 1)}{f' ({batch})' * bool(batch)}{order}"
+    if field.origin:
+        yield f"  {field.origin}; variables: {', '.join(field.names)}"
     for name, axis in zip("xyz", axes_of(filt), strict=False):
         mesh = axis.mesh
         yield (
@@ -31,6 +33,14 @@ def summary(field: Field, filt: AnyFilter, report: Report) -> Iterator[str]:
         yield (
             f"  in the fields checked, the largest jump between cells is {found.jumps:.2g}{change}"
         )
+        unknown = [
+            x for x, facts in zip("xyz", field.facts, strict=False) if facts.periodic is None
+        ]
+        if field.origin and (axes := [x for x in found.matching_ends if x in unknown]):
+            yield (
+                f"  the ends match along {' and '.join(axes)}; if it is periodic, give"
+                f" --periodic-axes {','.join(axes)}"
+            )
     if report.unfiltered is not None:
         yield f"  the guard left {report.unfiltered:.1%} of the cells as they were"
 

@@ -11,6 +11,7 @@ from psiac_jax._arrays import HostArray
 from psiac_jax._diagnosis import harm, readings
 from psiac_jax._diagnosis.lines import Lines
 from psiac_jax._diagnosis.sample import Sample
+from psiac_jax._geometry import edges_at
 from psiac_jax._weights import Weights, cell_factors, in_legendre
 
 # A change of this many times DG's largest error is reported. So is one of many times the error
@@ -33,6 +34,7 @@ class Diagnosis:
     messages: tuple[str, ...]
     change: float
     jumps: float
+    matching_ends: tuple[str, ...] = ()  # the axes that are not periodic, but look it
 
     @property
     def ok(self) -> bool:
@@ -56,7 +58,8 @@ class _Along:
         self.raw = values.reshape(len(values), -1, *values.shape[-2:])
         after = (self.cells + 1) % self.mesh.cells
         self.joined = (np.roll(self.cells, -1) == after) & zones.joined(self.cells)
-        self.eps, self.edges = sample.eps, self.mesh.edges
+        self.eps = sample.eps
+        self.lows, self.highs = (edges_at(self.mesh, self.cells + side) for side in (0, 1))
         self.lines = self.read(self.raw)
 
     def read(self, raw: HostArray) -> Lines:
@@ -65,8 +68,14 @@ class _Along:
         factors = cell_factors(np, basis, self.mesh, cells)[:, None]
         modes = raw @ in_legendre(basis, raw.shape[-1] - 1) * factors
         joined = self.joined[: cells.size] & (np.roll(cells, -1) == (cells + 1) % self.mesh.cells)
-        widths = self.edges[cells + 1] - self.edges[cells]
+        widths = (self.highs - self.lows)[: cells.size]
         return Lines(modes, widths / widths.max(), joined, self.eps)
+
+    def ends_match(self) -> bool:
+        (starts, stops), lines = self.lines.ends, self.lines
+        gap, usual = np.abs(starts[..., 0] - stops[..., -1]).max(), lines.errors().max()
+        varies = lines.variation.max() > 10 * usual + lines.noise.max()
+        return bool(not self.mesh.periodic and varies and gap <= 2 * usual + lines.noise.max())
 
     def trial(self) -> HostArray:
         """A few of the lines that vary most, cut to a bounded size."""
@@ -118,7 +127,9 @@ def diagnose(
         or list(_harms(alongs, moved, units, where))
         or [m for m, _ in misfits if not all(guarded)]
     )
-    return Diagnosis(tuple(messages), change, jumps)
+    return Diagnosis(
+        tuple(messages), change, jumps, tuple(a.name for a in alongs if a.ends_match())
+    )
 
 
 def _largest(values: HostArray) -> HostArray:
@@ -199,9 +210,7 @@ def _harms(
     ends = np.concatenate([end.reshape(len(units), -1) for end in alongs[0].lines.ends], axis=1)
     span = np.ptp(ends, axis=1)[:, None, None]
     for along, change, error in zip(alongs, moved, errors, strict=True):
-        if not change.any():
-            continue
-        x, edges = along.name, along.edges
+        x = along.name
         jumps = harm.outstanding_jumps(along.lines, span)
         # A steep front is no jump unless filtering spreads it.
         spread = harm.nearby(
@@ -219,7 +228,7 @@ def _harms(
             jumps[..., [0, -2 % along.cells.size, -1]] *= (seam == 0)[:, None, None]
         if jumps.any():
             field, line, edge = np.unravel_index(jumps.argmax(), jumps.shape)
-            at, name = edges[along.cells[edge] + 1], f"{x}=" * (len(alongs) > 1)
+            at, name = along.highs[edge], f"{x}=" * (len(alongs) > 1)
             size, moved_by = (
                 jumps[field, line, edge] * units[field],
                 change[field].max() * units[field],
@@ -237,7 +246,7 @@ def _harms(
         excess[explained] = 0
         if excess.max() > 1:
             field, line, cell = np.unravel_index(excess.argmax(), excess.shape)
-            at = edges[along.cells[cell] : along.cells[cell] + 2].mean()
+            at = (along.lows[cell] + along.highs[cell]) / 2
             size, own = (a[field, line, cell] * units[field] for a in (change, error))
             yield (
                 f"filtering changes the field by {size:.2g} near {x} = {at:.4g}"

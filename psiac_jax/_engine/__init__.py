@@ -2,25 +2,37 @@
 
 from psiac_jax._engine.choosing import Chooser
 from psiac_jax._engine.entry import run
-from psiac_jax._engine.guarded import Guarded, Term
+from psiac_jax._engine.guarded import Counting, Guarded, Term
 from psiac_jax._engine.native import available_backends, backend, using
 from psiac_jax._engine.operators import horner, take
-from psiac_jax._engine.programs import AxisByAxis, OneAxis, Program, Scattered, in_precision
+from psiac_jax._engine.programs import (
+    AxisByAxis,
+    OneAxis,
+    Overlaid,
+    Program,
+    Scattered,
+    in_precision,
+)
+from psiac_jax._engine.restriction import halos, restricted
 from psiac_jax._engine.trust import Neighbours
 
 __all__ = [
     "AxisByAxis",
     "Chooser",
+    "Counting",
     "Guarded",
     "Neighbours",
     "OneAxis",
+    "Overlaid",
     "Program",
     "Scattered",
     "Term",
     "available_backends",
     "backend",
+    "halos",
     "horner",
     "in_precision",
+    "restricted",
     "run",
     "take",
     "using",

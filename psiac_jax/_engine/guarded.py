@@ -1,8 +1,8 @@
 """A guarded plan: several filters, faded into each other as each field's own data chooses."""
 
-import dataclasses
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import lax
 from psiac_jax._arrays import usual_promotion
 from psiac_jax._engine.choosing import Chooser
 from psiac_jax._engine.operators import STATIC
-from psiac_jax._engine.programs import Program, in_precision
+from psiac_jax._engine.programs import Overlaid, Program, in_precision
 
 # Numbers in a block of fields. Its intermediate arrays then stay in the cache.
 _BLOCK = 2**19
@@ -34,7 +34,6 @@ class Guarded:
     terms: tuple[Term, ...]
     # For a projection: from the terms' values at nodes to coefficients, and the first filter's.
     projection: tuple[Program, Program] | None = None
-    counts: bool = field(default=False, metadata=STATIC)  # whether the cells left alone are too
 
     @property
     def first(self) -> Program:
@@ -45,12 +44,11 @@ class Guarded:
         return self.first.shape
 
     def __call__(self, u: jax.Array) -> jax.Array:
-        y, kept = _run(in_precision(jnp, self, u.dtype), u)
-        return (y, kept) if self.counts else y  # type: ignore[return-value]
+        return self.with_kept(u)[0]
 
-    def counting(self) -> "Guarded":
-        """It then returns, beside the values, how many of each field's cells stay as they were."""
-        return dataclasses.replace(self, counts=True)
+    def with_kept(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The values, and which of each field's cells stay as they were."""
+        return _run(in_precision(jnp, self, u.dtype), u)
 
     def faded(self, u: jax.Array, corners: jax.Array) -> jax.Array:
         """Linear in u."""
@@ -65,7 +63,31 @@ class Guarded:
     def everywhere(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         corners, count = self.chooser.corners(u), len(self.chooser.axes)
         kept = (corners == len(self.chooser.filters)).all(axis=range(-count, 0))
-        return self.faded(u, corners), kept.sum(axis=range(-count, 0), dtype="int32")
+        return self.faded(u, corners), kept
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Counting:
+    """A program that returns, beside its values, the cells that stay as they were, if any may."""
+
+    program: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.program.shape
+
+    def __call__(self, u: jax.Array) -> Any:
+        program = self.program
+        if isinstance(program, Overlaid):
+            y, kept = Counting(program.usual)(u)
+            marked = program.marked.reshape(program.marked.shape[: -_axes(program.sampled)])
+            return program.over(y, u), marked if kept is None else marked | kept
+        return program.with_kept(u) if isinstance(program, Guarded) else (program(u), None)
+
+
+def _axes(program: Program) -> int:
+    return len(getattr(program, "programs", [program]))
 
 
 def _finite(values: jax.Array) -> jax.Array:
@@ -99,9 +121,9 @@ def _run(guarded: Guarded, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         new = guarded.everywhere(fields.at[which].get(mode="clip"))
         return tuple(a.at[which].set(b, mode="drop") for a, b in zip(results, new, strict=True))
 
-    start = guarded.first(fields), jnp.zeros(len(fields), "int32")
+    start = guarded.first(fields), jnp.zeros(fields.shape[: 1 + rank // 2], bool)
     y, kept = lax.fori_loop(0, -(-(~smooth).sum() // block), mend, start)
-    return y.reshape(batch + guarded.shape), kept.reshape(batch)
+    return y.reshape(batch + guarded.shape), kept.reshape(u.shape[: -rank // 2])
 
 
 @_run.defjvp

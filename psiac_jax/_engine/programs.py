@@ -56,6 +56,27 @@ class OneAxis:
         return y if self.inside is None else jnp.where(self.inside.reshape(self.shape), y, jnp.nan)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Overlaid:
+    """One program, but another in the cells that are `marked`."""
+
+    usual: Program
+    special: Program
+    sampled: Program  # from a number for each cell to the same outputs
+    marked: AnyArray  # (..., cells..., 1...), which broadcasts against the fields
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.usual.shape
+
+    def __call__(self, u: jax.Array) -> jax.Array:
+        return self.over(self.usual(u), u)
+
+    def over(self, y: jax.Array, u: jax.Array) -> jax.Array:
+        return jnp.where(self.sampled(self.marked.astype(u.real.dtype)) > 0.5, self.special(u), y)
+
+
 def _is_empty(shape: tuple[int, ...]) -> bool:
     return any(size == 0 for size in shape)
 

@@ -80,7 +80,7 @@ def everywhere(axes: Axes, modes: jax.Array, filtered: jax.Array) -> jax.Array:
 
 def in_each_cell(axes: Axes, modes: jax.Array, results: list[jax.Array], reach: int) -> list:
     """Whether each filter's result is trusted. The first is the best, and reads `reach` cells."""
-    error, larger = _errors(axes, modes)
+    error, larger = _errors(axes, modes, ends=True)
     calm = _nearby(axes, jnp.maximum, larger, reach) <= _CALM * error
     generous = jnp.maximum(error, jnp.where(calm, _nearby(axes, jnp.maximum, larger), 0))
     return [
@@ -100,12 +100,17 @@ def _change(modes: jax.Array, filtered: jax.Array, count: int) -> jax.Array:
     return _total(abs(filtered - modes) * weights, count)
 
 
-def _errors(axes: Axes, modes: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _errors(axes: Axes, modes: jax.Array, ends: bool = False) -> tuple[jax.Array, jax.Array]:
     """DG's own in each cell, by its better edges; and what its worse edges show."""
     count = len(axes)
     edges = [_error_along(axes, modes, a) for a in range(count)]
     smaller, larger = (functools.reduce(operator.add, side) for side in zip(*edges, strict=True))
     smaller += ROUNDING * jnp.finfo(modes.dtype).eps * _total(abs(modes), count)
+    for after, axis in enumerate(reversed(axes) if ends else ()):
+        # An end cell has one edge, and no cell beyond it to fill a dip. It looks one edge further.
+        before, following = axis.pair(larger, after, -1)
+        lifted = jnp.maximum(smaller, jnp.maximum(before, following))
+        smaller = jnp.where((before < 0) | (following < 0), lifted, smaller)
     # Where the estimate passes through zero it dips for a cell or two. This fills such dips,
     # but does not let the large errors at a shock spread outwards.
     return _nearby(axes, jnp.minimum, _nearby(axes, jnp.maximum, smaller)), larger

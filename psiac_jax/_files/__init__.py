@@ -7,11 +7,13 @@ streams between the two.
 from psiac_jax._files.read import (
     Field,
     Input,
+    Solution,
     as_edges,
     expand,
     file_and_array,
     open_catalogue,
     read_positions,
+    usual_scale,
 )
 from psiac_jax._files.run import (
     DEFAULT_MEMORY,
@@ -19,9 +21,11 @@ from psiac_jax._files.run import (
     Report,
     check_apart,
     checked,
+    output_for,
     sample_of,
     stream,
 )
+from psiac_jax._files.solvers import elements_from, source_of
 from psiac_jax._files.source import AxisFacts, Request
 from psiac_jax._files.whole_files import check_target, replacing
 from psiac_jax._files.write import check_format
@@ -34,16 +38,21 @@ __all__ = [
     "Options",
     "Report",
     "Request",
+    "Solution",
     "as_edges",
     "check_apart",
     "check_format",
     "check_target",
     "checked",
+    "elements_from",
     "expand",
     "file_and_array",
     "open_catalogue",
+    "output_for",
     "read_positions",
     "replacing",
     "sample_of",
+    "source_of",
     "stream",
+    "usual_scale",
 ]

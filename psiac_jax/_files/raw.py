@@ -1,7 +1,7 @@
 """Boxes of a C-ordered array that lies at a known offset in a file."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -16,7 +16,7 @@ Box: TypeAlias = tuple[slice, ...]
 _MAP_BYTES = 2**25
 
 
-def extent(box: Box) -> tuple[int, ...]:
+def extent(box: Sequence[slice]) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in box)
 
 

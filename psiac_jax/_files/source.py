@@ -24,6 +24,10 @@ class Request(NamedTuple):
     var: str | None = None
     modes: tuple[int, ...] | None = None
     decimal: str | None = None
+    mesh: Path | None = None  # a solver's mesh file
+    meshed: bool = False  # whether the cells' positions are given, so that no mesh is needed
+    parts: tuple[Path, ...] = ()  # more files of the same step
+    plain: bool = False  # whether axes are given, as for a plain array
 
 
 @dataclass
@@ -55,6 +59,9 @@ class Source:
     facts: tuple[AxisFacts, ...] = ()
     linked: tuple[Path, ...] = ()  # other files that hold some of its data
     doubts: tuple[str, ...] = ()  # for the user to hear
+    names: tuple[str, ...] = ()  # a solver's variables: one, or those along the first axis
+    origin: str | None = None  # the solver, and what had to be assumed of its file
+    subcells: HostArray | None = None  # the cells that hold finite volumes
     siblings: "Catalogue" = field(default_factory=dict)
 
     def load(self) -> HostArray:

@@ -10,7 +10,14 @@ from psiac_exact import Basis
 from psiac_jax._filters.line import Line
 from psiac_jax._filters.settings import Settings
 from psiac_jax._geometry import GradingWarning, Mesh, Segments, Unfit, Zones
-from psiac_jax._weights import KernelWeights, LocalWeights, OwnWeights, SidedWeights, Weights
+from psiac_jax._weights import (
+    KernelWeights,
+    LocalWeights,
+    OwnWeights,
+    SidedWeights,
+    SubcellWeights,
+    Weights,
+)
 
 # A local filter whose gain is this many times that on a uniform mesh is warned of.
 _WILD_GAIN = 100
@@ -58,6 +65,10 @@ class Axis:
     @cached_property
     def own(self) -> Line:
         return self._line(OwnWeights(self.segments, self.degree, self.basis), "own")
+
+    @cached_property
+    def subcells(self) -> Line:
+        return self._line(SubcellWeights(self.segments, self.degree, Basis("legendre")), "subcells")
 
     def plain(self, degree: int, basis: str) -> Line:
         """Any other DG field on the same mesh, as it is."""

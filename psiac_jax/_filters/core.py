@@ -1,5 +1,6 @@
 """What stands behind a `Filter` or a `TensorFilter`: its axes, and the plans that they make."""
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property, singledispatch
@@ -9,20 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from psiac_jax._arrays import is_traced, usual_promotion
+from psiac_jax._arrays import HostArray, is_traced, usual_promotion
 from psiac_jax._diagnosis import Diagnosis, Sample, diagnose, whole_sample
-from psiac_jax._engine import Chooser, Program, Scattered, in_precision
+from psiac_jax._engine import Chooser, Overlaid, Program, Scattered, in_precision
 from psiac_jax._filters.axis import Axis
 from psiac_jax._filters.fields import FieldSpec
-from psiac_jax._filters.guard import Guard, Outputs, product
+from psiac_jax._filters.guard import Choice, Guard, Outputs, product
 from psiac_jax._filters.line import Line
 from psiac_jax._filters.plan import Plan, plan_of
 
 
 class Core:
-    """Compares by its axes' settings. Its methods take one argument for each axis."""
+    """Compares by its axes' settings. Its methods take one argument for each axis.
 
-    def __init__(self, *axes: Axis):
+    `subcells` marks the cells that hold finite volumes and no polynomial, and stay as they are.
+    """
+
+    def __init__(self, axes: tuple[Axis, ...], subcells: HostArray | None = None):
+        self.subcells = subcells
         self.axes, self.guarded = axes, any(axis.settings.guard for axis in axes)
         shape = (*(axis.mesh.cells for axis in axes), *(axis.degree + 1 for axis in axes))
         space = (axes[0].mesh, axes[0].basis) if len(axes) == 1 else None
@@ -46,8 +51,18 @@ class Core:
     @cached_property
     def projector(self) -> Plan:
         if self.guarded:
-            return plan_of(self._guard.projection(), self.spec)
-        return plan_of(product([axis.line.projection() for axis in self.axes]), self.spec)
+            program: Program = self._guard.projection()
+        else:
+            program = product([axis.line.projection() for axis in self.axes])
+        if self.subcells is not None:
+            ones = [
+                axis.plain(0, "legendre").on_cells(np.zeros(axis.degree + 1), 0)
+                for axis in self.axes
+            ]
+            program = self._overlaid(
+                program, product([a.own.projection() for a in self.axes]), product(ones)
+            )
+        return plan_of(program, self.spec)
 
     @cached_property
     def taylor(self) -> Plan:
@@ -61,7 +76,12 @@ class Core:
     def choices(self, u: Any) -> jax.Array:
         if not self.guarded:
             raise ValueError("only a filter with guard=True makes choices")
-        return _choices(self._guard.chooser, self._guard.kinds, self.spec.check(u))
+        chosen = _choices(self._guard.chooser, self._guard.kinds, self.spec.check(u))
+        return (
+            chosen
+            if self.subcells is None
+            else jnp.where(self.subcells, np.int8(Choice.UNFILTERED), chosen)
+        )
 
     def diagnose(self, u: Any) -> Diagnosis:
         if is_traced(u):
@@ -74,8 +94,19 @@ class Core:
 
     def _plan(self, outputs: Outputs, orders: Sequence[int]) -> Plan:
         if self.guarded:
-            return plan_of(self._guard.program(outputs, orders), self.spec)
-        return plan_of(outputs([axis.line for axis in self.axes], orders), self.spec)
+            program: Program = self._guard.program(outputs, orders)
+        else:
+            program = outputs([axis.line for axis in self.axes], orders)
+        if self.subcells is not None:
+            sampled = outputs([axis.plain(0, "legendre") for axis in self.axes], [0] * len(orders))
+            program = self._overlaid(
+                program, outputs([a.subcells for a in self.axes], orders), sampled
+            )
+        return plan_of(program, self.spec)
+
+    def _overlaid(self, usual: Program, special: Program, sampled: Program) -> Program:
+        marked = np.expand_dims(np.asarray(self.subcells), tuple(range(-len(self.axes), 0)))
+        return Overlaid(usual, special, sampled, marked)
 
     @cached_property
     def _guard(self) -> Guard:
@@ -89,11 +120,13 @@ class Core:
 
     @property
     def _lines(self) -> tuple:
-        return tuple(axis.line for axis in self.axes)
+        return *(
+            axis.line for axis in self.axes
+        ), self.subcells is not None and self.subcells.tobytes()
 
     def __reduce__(self) -> tuple:
         """Without the plans, which may be large."""
-        return Core, self.axes
+        return Core, (self.axes, self.subcells)
 
 
 @jax.jit
@@ -118,3 +151,11 @@ def axes_of(filt: Any) -> tuple[Axis, ...]:
 
 def spec_of(filt: Any) -> FieldSpec:
     return core_of(filt).spec
+
+
+def with_subcells(filt: Any, subcells: HostArray | None) -> Any:
+    """The same `Filter` or `TensorFilter`, but that these cells stay as they are."""
+    if subcells is not None:
+        filt = copy.copy(filt)
+        filt._core = Core(axes_of(filt), subcells)
+    return filt

@@ -28,6 +28,10 @@ class FieldSpec:
     guarded: bool = False  # a guard passes over whatever amplifies rounding
     _warned: set[str] = field(default_factory=set, compare=False, repr=False)
 
+    @property
+    def cells(self) -> tuple[int, ...]:
+        return self.shape[: len(self.shape) // 2]
+
     def shaped(self, u: Any) -> AnyArray:
         """u as an array of fields, in its own type."""
         if self.space and is_spline(u):

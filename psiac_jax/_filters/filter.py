@@ -63,7 +63,7 @@ class Filter:
         self._axis = Axis(
             checked_settings(mesh, degree, basis, boundary, interior, scale, splits, blend, guard)
         )
-        self._core = Core(self._axis)
+        self._core = Core((self._axis,))
 
     @property
     def mesh(self) -> Mesh:

@@ -44,8 +44,16 @@ class Line:
 
     @cached_property
     def modes(self) -> OneAxis:
-        """Onto the DG space, in Legendre modes."""
-        return self.projection(np.eye(self.weights.modes))
+        """The Legendre modes that the guard tests."""
+        weights, count = self.weights, self.weights.modes
+        if not isinstance(weights, _weights.OwnWeights):
+            local = isinstance(weights, _weights.LocalWeights)
+            weights = _weights.AuditedWeights(
+                weights, self.weights.order if local else 3 * count - 2
+            )
+        return OneAxis(
+            _weights.projection(weights, self.pieces, np.eye(count)), (self.mesh.cells, count)
+        )
 
     def taylor(self) -> OneAxis:
         """To the coefficients of the filtered field's polynomial on each piece."""

@@ -1,12 +1,14 @@
 """Plans: a filter's weights for fixed outputs, ready to be applied to any number of fields."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from psiac_jax._arrays import is_traced
-from psiac_jax._engine import Guarded, Program, in_precision, run
+from psiac_jax._arrays import HostArray, is_traced
+from psiac_jax._engine import Counting, Overlaid, Program, halos, in_precision, restricted, run
 from psiac_jax._filters.fields import FieldSpec
 
 
@@ -64,10 +66,22 @@ def plan_of(program: Program, spec: FieldSpec) -> Plan:
     return Plan(program, spec, on_host)
 
 
-def counting(plan: Plan) -> Plan | None:
-    """If it is guarded, a plan that also returns how many of each field's cells stay unfiltered."""
-    program = plan._program
-    return plan_of(program.counting(), plan._spec) if isinstance(program, Guarded) else None
+def halos_of(plan: Plan) -> list[int] | None:
+    """How many cells around a box it reads on each axis, if its outputs belong to cells."""
+    return halos(plan._program, plan._spec.cells)
+
+
+def for_chunk(plan: Plan, box: Sequence[range] | None, marked: HostArray | None = None) -> Any:
+    """The plan on a box of cells, with other cells `marked`. It returns what `Counting` does."""
+    program, spec = plan._program, plan._spec
+    if box:
+        program = restricted(program, box, spec.cells)
+        spec = dataclasses.replace(spec, shape=(*map(len, box), *spec.shape[len(box) :]))
+    if marked is not None and isinstance(program, Overlaid):
+        program = dataclasses.replace(
+            program, marked=marked.reshape(marked.shape + (1,) * len(spec.cells))
+        )
+    return plan_of(Counting(program), spec)
 
 
 def _check_out(out: Any, u: Any, shape: tuple[int, ...], dtype: np.dtype) -> None:

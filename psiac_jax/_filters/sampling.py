@@ -1,5 +1,7 @@
 """Where a filter is evaluated, with the axis names and coordinates that label the result."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,14 +11,41 @@ from psiac_jax._arrays import HostArray
 from psiac_jax._filters.core import axes_of
 from psiac_jax._filters.plan import Plan
 from psiac_jax._filters.tensor import AnyFilter, per_axis_nodes
+from psiac_jax._geometry import Mesh, points_in, reference_nodes
 
 FORMAT_VERSION = 1
 
 
 class Coordinate(NamedTuple):
     dims: tuple[str, ...]
-    values: HostArray
+    values: Any  # an array, or `Positions`
     attrs: dict[str, Any]
+
+    def parts(self) -> Iterator[tuple[Any, HostArray]]:
+        """(index, values) in order, of a bounded size."""
+        if not isinstance(self.values, Positions):
+            yield ..., self.values
+            return
+        step = max(2**20 // math.prod(self.values.shape[1:]), 1)
+        for start in range(0, self.values.shape[0], step):
+            yield slice(start, start + step), self.values[start : start + step]
+
+
+class Positions:
+    """The nodes of every cell, made as they are read: in 1D they are as large as a field."""
+
+    dtype = np.dtype(float)
+
+    def __init__(self, mesh: Mesh, nodes: Any, flat: bool):
+        self._mesh, self._nodes = mesh, reference_nodes(nodes)
+        self.shape = (mesh.cells,) if flat else (mesh.cells, self._nodes.size)
+
+    def __getitem__(self, cells: slice) -> HostArray:
+        index = np.arange(*cells.indices(self.shape[0]))
+        return points_in(self._mesh, index, self._nodes).reshape(-1, *self.shape[1:])
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> HostArray:
+        return self[:]
 
 
 @dataclass
@@ -55,9 +84,9 @@ class Sampling:
         self.dims, self.coords = (*cells, *inner), {}
         for i, (name, axis) in enumerate(zip(names, axes, strict=True)):
             if self.project:
-                self.coords[name] = Coordinate((cells[i],), axis.mesh.points([0.0])[:, 0], {})
+                self.coords[name] = Coordinate((cells[i],), Positions(axis.mesh, [0.0], True), {})
             else:
-                points = axis.mesh.points(self._nodes()[i])
+                points = Positions(axis.mesh, self._nodes()[i], False)
                 self.coords[name] = Coordinate((cells[i], inner[i]), points, {})
 
     def plan(self) -> Plan:

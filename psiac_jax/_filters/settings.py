@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from psiac_exact import Basis, Kernel
 from psiac_exact.internal import MAX_DG_DEGREE, as_basis, centred, whole_number
 from psiac_jax._arrays import concrete
-from psiac_jax._geometry import Mesh, cell_width, doubt, kernel_name, locate
+from psiac_jax._geometry import Mesh, cell_width, doubt, edges_at, kernel_name, locate
 
 KernelLike: TypeAlias = Kernel | str
 
@@ -44,7 +44,7 @@ class Settings:
             "boundary": [named(k, kernel_name(k, self.degree)) for k in self.boundary],
             "interior": named(self.interior, "symmetric" if usual else None),
             "scale": self.scale,
-            "splits": self.mesh.edges[list(self.splits)].tolist() if self.splits else [],
+            "splits": edges_at(self.mesh, np.array(self.splits, int)).tolist(),
             "blend": self.blend,
         } | ({"guard": True} if self.guard else {})
 

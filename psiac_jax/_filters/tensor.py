@@ -28,7 +28,7 @@ class TensorFilter:
     def __init__(self, *filters: Filter):
         if len(filters) not in (2, 3) or not all(isinstance(f, Filter) for f in filters):
             raise TypeError(f"TensorFilter takes 2 or 3 Filters, one for each axis, got {filters}")
-        self._filters, self._core = filters, Core(*(axes_of(filt)[0] for filt in filters))
+        self._filters, self._core = filters, Core(tuple(axes_of(filt)[0] for filt in filters))
 
     @property
     def filters(self) -> tuple[Filter, ...]:
@@ -96,10 +96,10 @@ class TensorFilter:
         return [whole_number(order, "derivative", 0) for order in orders]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, TensorFilter) and self.filters == other.filters
+        return isinstance(other, TensorFilter) and self._core == other._core
 
     def __hash__(self) -> int:
-        return hash(self.filters)
+        return hash(self._core)
 
     def __repr__(self) -> str:
         return f"TensorFilter{self.filters}"

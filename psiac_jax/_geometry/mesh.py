@@ -117,8 +117,7 @@ class Mesh:
 
     def points(self, nodes: ArrayLike) -> HostArray:
         """The positions of reference `nodes` in every cell, (cells, len(nodes))."""
-        share, edges = (reference_nodes(nodes) + 1) / 2, self.edges[:, None]
-        return edges[:-1] * (1 - share) + edges[1:] * share
+        return points_in(self, np.arange(self.cells), nodes)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Mesh) and self._key == other._key
@@ -131,6 +130,19 @@ class Mesh:
         if self.is_uniform:
             return f"Mesh.uniform({a}, {b}, {self.cells}, periodic={self.periodic})"
         return f"Mesh(<{self.cells + 1} edges from {a} to {b}>, periodic={self.periodic})"
+
+
+def edges_at(mesh: Mesh, index: HostArray) -> HostArray:
+    """`mesh.edges[index]`, without making all of a long uniform mesh's."""
+    if not mesh.is_uniform:
+        return mesh.edges[index]
+    a, b = mesh.domain
+    return np.where(index == mesh.cells, b, index * ((b - a) / mesh.cells) + a)
+
+
+def points_in(mesh: Mesh, cells: HostArray, nodes: ArrayLike) -> HostArray:
+    share, cells = (reference_nodes(nodes) + 1) / 2, cells[:, None]
+    return edges_at(mesh, cells) * (1 - share) + edges_at(mesh, cells + 1) * share
 
 
 def with_period(mesh: Mesh, periodic: bool) -> Mesh:

@@ -8,17 +8,20 @@ from psiac_jax._weights.assembly import (
     projection,
     windows_at,
 )
-from psiac_jax._weights.fallbacks import OwnWeights, SidedWeights
+from psiac_jax._weights.audit import AuditedWeights
+from psiac_jax._weights.fallbacks import OwnWeights, SidedWeights, SubcellWeights
 from psiac_jax._weights.kernels import KernelWeights
 from psiac_jax._weights.local import LocalWeights
 from psiac_jax._weights.modal import cell_factors, dual_basis, in_legendre
 from psiac_jax._weights.weights import Weights
 
 __all__ = [
+    "AuditedWeights",
     "KernelWeights",
     "LocalWeights",
     "OwnWeights",
     "SidedWeights",
+    "SubcellWeights",
     "Weights",
     "at_points",
     "cell_factors",

@@ -34,7 +34,7 @@ def at_points(
 ) -> LineOperator | Sorted:
     """The choice of form depends on the number of points alone, so new points never retrace."""
     zones, count = weights.zones, at.cell.size
-    many = count > 128 and zones.mesh.is_uniform and order < weights.order
+    many = count > 128 and zones.mesh.is_uniform and order < weights.order and weights.width > 1
     if many and 4 * count >= pieces().count and pieces().hold_all_points():
         coefficients = piecewise_polynomial(weights, pieces(), order)
         assert isinstance(coefficients, Stencil)

@@ -69,3 +69,12 @@ class SidedWeights(Weights):
             firsts[0][:, None] + np.arange(self.width), firsts[1][:, None] + count - 1
         )
         return Rows(cell[:, None] + steps, weights.T[..., None] * self._mean)
+
+
+class SubcellWeights(OwnWeights):
+    """A cell whose numbers are the means of as many equal parts of it, as they are."""
+
+    def reference_rows(self, xp: Namespace, cell: AnyArray, xi: AnyArray, derivative: int) -> Rows:
+        part = xp.clip(xp.floor((xi + 1) / 2 * self.modes), 0, self.modes - 1)
+        values = (part[:, None] == np.arange(self.modes)) * float(derivative == 0)
+        return Rows(cell[:, None], values[:, None])

@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 import psiac_jax as ps
 from psiac_jax import _engine
 from psiac_jax._cli import main
-from psiac_jax._files.run import job
+from psiac_jax._files.run import slot
 from psiac_jax._files.run.chunks import Chunks, box_shape
 from psiac_jax.files import filter_file
 
@@ -45,9 +45,9 @@ def saved_input(tmp_path, monkeypatch):
 @pytest.fixture
 def reads(monkeypatch):
     """The chunks that this process reads."""
-    seen, read = [], job.Slot.read
+    seen, read = [], slot.Slot.read
     monkeypatch.setattr(
-        job.Slot, "read", lambda self, chunk: seen.append(chunk) or read(self, chunk)
+        slot.Slot, "read", lambda self, chunk: seen.append(chunk) or read(self, chunk)
     )
     return seen
 
@@ -152,14 +152,14 @@ def test_a_full_disk_keeps_the_old_output_and_changes_are_refused(psiac, monkeyp
 
 
 def test_two_runs_cannot_write_one_output(monkeypatch):
-    started, refused, read = threading.Event(), threading.Event(), job.Slot.read
+    started, refused, read = threading.Event(), threading.Event(), slot.Slot.read
 
     def slow(self, chunk):
         started.set()
         refused.wait(60)
         return read(self, chunk)
 
-    monkeypatch.setattr(job.Slot, "read", slow)
+    monkeypatch.setattr(slot.Slot, "read", slow)
     first = threading.Thread(
         target=filter_file, args=("u.npy", "out.npy", FILT), kwargs={"x": [0.5]}
     )

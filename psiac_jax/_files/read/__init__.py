@@ -6,11 +6,13 @@ from psiac_jax._files.read.layout import Axes, Input
 from psiac_jax._files.read.opening import open_catalogue
 from psiac_jax._files.read.positions import as_edges, file_and_array, read_positions
 from psiac_jax._files.read.snapshots import expand
+from psiac_jax._files.read.solution import Solution, usual_scale
 
 __all__ = [
     "Axes",
     "Field",
     "Input",
+    "Solution",
     "as_edges",
     "contradictions",
     "expand",
@@ -18,4 +20,5 @@ __all__ = [
     "fingerprint",
     "open_catalogue",
     "read_positions",
+    "usual_scale",
 ]

@@ -49,7 +49,9 @@ def facts_of(
 
 def contradictions(name: str, facts: Sequence[AxisFacts], filt: AnyFilter) -> Iterator[str]:
     for x, said, axis in zip("xyz", facts, axes_of(filt), strict=False):
-        edges, along = axis.mesh.edges, f" along {x}" * (len(facts) > 1)
+        placed = said.edges is not None or said.positions is not None
+        edges = axis.mesh.edges if placed else np.array(axis.mesh.domain)
+        along = f" along {x}" * (len(facts) > 1)
         near = 0.01 * np.diff(edges)[:, None]
         mesh = f"the mesh given{along}, on [{edges[0]:g}, {edges[-1]:g}]"
         if said.edges is not None and said.edges.shape == edges.shape:

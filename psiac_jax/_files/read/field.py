@@ -16,6 +16,7 @@ from psiac_jax._files.read import layout
 from psiac_jax._files.read.facts import facts_of
 from psiac_jax._files.read.layout import Input
 from psiac_jax._files.read.snapshots import AXIS, Snapshots
+from psiac_jax._files.read.solution import Solution
 from psiac_jax._files.source import Refusal, Source, reordered
 
 
@@ -24,9 +25,11 @@ class Field(contextlib.ExitStack):
 
     def __init__(self, given: Input):
         super().__init__()
-        self.given, self.paths, self.stacked = given, given.paths, given.stacked
+        self.given = given
         try:
             self._snapshots = Snapshots(given.paths, given.request, self)
+            self.paths = self._snapshots.paths
+            self.stacked = given.stacked or len(self.paths) > 1
             self._arrange(self._snapshots.open(0))
         except BaseException:
             self.close()
@@ -42,6 +45,10 @@ class Field(contextlib.ExitStack):
             )
         stated = len(self.settings["axes"]) if self.settings else len(source.facts)
         count = given.dimensions or stated or len(layout.named_axes(source, "cell")) or 1
+        self.names, self.origin = source.names, source.origin
+        self._has_subcells = source.subcells is not None
+        if source.origin and count != stated:
+            raise ValueError(f"{self.name} is {stated}D, but the mesh that was given is {count}D")
         self.doubts, self.linked = snapshots.doubts, snapshots.linked
         self._flat = count == 1 and layout.is_flat(source, given)
         self._sorting: dict[int, HostArray] = {}
@@ -89,6 +96,18 @@ class Field(contextlib.ExitStack):
         """What --cell-axis calls an axis of (batch..., cells..., modes...)."""
         return str(self._order[axis - self.stacked]) if self._order else str(axis)
 
+    def solution(self) -> Solution:
+        if not self.origin:
+            raise ValueError(
+                f"{self.name} is a plain array, and no solver's file with a mesh; load it yourself"
+            )
+        if self.stacked:
+            raise ValueError(
+                f"{self.given.paths[0]} lists {len(self.paths)} steps; read one of them, such as"
+                f" {self.paths[0]}"
+            )
+        return Solution(self._snapshots.open(0))
+
     def release(self) -> None:
         """Closes the open file, until the next read."""
         self._snapshots.release()
@@ -119,6 +138,17 @@ class Field(contextlib.ExitStack):
             _read(source, flat, values := np.empty(extent(flat), out.dtype))
             part[...] = values.reshape(-1, modes)[:, box[1]]
 
+    def subcells(self, members: Box) -> HostArray | None:
+        """(members..., cells...): the cells that hold finite volumes, if any may."""
+        if not self._has_subcells:
+            return None
+        files = range(members[0].start, members[0].stop) if self.stacked and members else [0]
+        marks: Any = np.array([self._snapshots.open(index).subcells for index in files])
+        shape = (len(files), *[1] * (len(members) - 1)) if members else ()
+        return np.broadcast_to(
+            marks.reshape(shape + marks.shape[1:]), extent(members) + marks.shape[1:]
+        )
+
     def load(self, box: Box) -> HostArray:
         """The same box, in double precision."""
         shape = extent(box) + (self.batch + self.shape)[len(box) :]
@@ -130,6 +160,8 @@ class Field(contextlib.ExitStack):
         parts = [f"{dim}={i}" for dim, i in zip(self.dims, index, strict=True)]
         if self.stacked:
             parts[0] = str(self.paths[index[0]])
+        if "variable" in self.dims and self.names:
+            parts[-1] = self.names[index[-1]]
         if not parts and (source := self._snapshots.open(0)).lines:
             line = source.lines[np.isfinite(source.load()).all(axis=1).argmin()]
             return f"{self.name} (first on line {line})"

@@ -1,5 +1,6 @@
 """Which axes of an array are cells and which are modes, and in what order they are stored."""
 
+import dataclasses
 import math
 import re
 from collections.abc import Sequence
@@ -38,6 +39,13 @@ class Input:
     mode_axes: Axes = ()
     cells: int | None = None
 
+    def absolute(self) -> "Input":
+        """For a process in another folder."""
+        request = self.request._replace(mesh=self.request.mesh and self.request.mesh.absolute())
+        return dataclasses.replace(
+            self, paths=tuple(p.absolute() for p in self.paths), request=request
+        )
+
 
 def named_axes(source: Source, role: str, count: int | None = None) -> list[int]:
     """The axes that are called cell or mode, or the like, in the order x, y, z."""
@@ -58,7 +66,7 @@ def stored_order(source: Source, axis: int, role: str) -> np.ndarray | None:
 
 
 def is_flat(source: Source, given: Input) -> bool:
-    if given.cell_axes or given.mode_axes or len(source.shape) > 2:
+    if given.cell_axes or given.mode_axes or source.origin or len(source.shape) > 2:
         return False
     if len(source.shape) == 1 or (source.lines and source.shape[1] == 1):
         return True
@@ -115,6 +123,7 @@ def axis_order(source: Source, given: Input, count: int) -> list[int]:
     modes = modes or [free.pop() for _ in range(count)][::-1]
     cells = cells or [free.pop() for _ in range(count)][::-1]
     found, wanted = tuple(source.shape[axis] for axis in modes), given.request.modes
+    wanted = wanted * count if wanted and len(wanted) == 1 else wanted
     if wanted and found != wanted:
         where = f"line {source.lines[0]}" if source.lines else f"shape {source.shape}"
         transposed = all(source.shape.count(size) >= wanted.count(size) for size in wanted)

@@ -18,6 +18,7 @@ from psiac_jax._files.formats import (
     text,
     zarr_stores,
 )
+from psiac_jax._files.solvers import Opened, coordinates_beside, open_solution, source_of
 from psiac_jax._files.source import Catalogue, Entry, Refusal, Request, Source, choose, is_numeric
 
 _MARKS = {
@@ -44,8 +45,16 @@ _UNSUPPORTED = re.compile(
 
 def open_source(path: Path, request: Request, stack: contextlib.ExitStack) -> Source:
     """`stack` closes whatever stays open."""
+    if solution := _solution(path, request, stack):
+        return solution
+    if request.mesh:
+        raise ValueError(
+            f"--mesh is for a solver's own file, and {path} is read as plain arrays; give --edges"
+        )
     kind, entries = open_catalogue(path, request, stack)
     with explained(path, kind):
+        if not (request.meshed or request.plain) and (own := coordinates_beside(path, entries)):
+            return source_of(path, own, request.var)
         source = choose(path, entries, request.var).open()
     if not is_numeric(source.dtype):
         raise ValueError(f"{source.name} holds {source.dtype} values, not numbers")
@@ -53,6 +62,21 @@ def open_source(path: Path, request: Request, stack: contextlib.ExitStack) -> So
         raise ValueError(f"{source.name} has shape {source.shape}: there is nothing to filter")
     source.siblings = entries
     return source
+
+
+def _solution(path: Path, request: Request, stack: contextlib.ExitStack) -> Source | None:
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        head = file.read(2048)
+    with explained(path, "a solver's file"), contextlib.ExitStack() as own:
+        content = None
+        if hdf5.has_signature(path):
+            with explained(path, "HDF5"):
+                content = own.enter_context(hdf5.opened(path))
+        if source := open_solution(Opened(path, head, content, request, own)):
+            stack.push(own.pop_all())
+        return source
 
 
 def open_catalogue(

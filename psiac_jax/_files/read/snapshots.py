@@ -17,6 +17,7 @@ from psiac_jax._extras import require
 from psiac_jax._files.formats.labels import coordinate
 from psiac_jax._files.raw import Box, whole
 from psiac_jax._files.read.opening import open_source
+from psiac_jax._files.solvers import collection_steps
 from psiac_jax._files.source import Request, Source, reordered, transposed
 from psiac_jax._filters import Coordinate, is_position
 
@@ -48,14 +49,20 @@ def _natural(path: Path) -> list[str | float]:
 class Snapshots:
     """Keeps one file open at a time, so there may be any number of them."""
 
-    def __init__(self, paths: Sequence[Path], request: Request, stack: ExitStack):
-        self._paths, self._request, self._stack = paths, request, stack.enter_context(ExitStack())
+    def __init__(self, given: Sequence[Path], request: Request, stack: ExitStack):
+        """A collection stands for the steps that it lists."""
+        self._steps: list[tuple[float | None, list[Path]]] = []
+        for path in given:
+            self._steps += collection_steps(path) or [(None, [path])]
+        self.paths = paths = tuple(parts[0] for _, parts in self._steps)
+        self._request, self._stack = request, stack.enter_context(ExitStack())
         self._spool = stack.enter_context(SpooledTemporaryFile(_SPOOL_IN_MEMORY))  # noqa: SIM115
         self._spooled: dict[int, Source] = {}
         self._first: Source | None = None
         self._index = -1
         self._first = first = self.open(0)
         self.dtype, self.doubts, self.linked = first.dtype, list(first.doubts), list(first.linked)
+        self.linked += [path for path in given if path not in paths]
         self._labels = {name: [coordinate] for name, coordinate in first.coords.items()}
         for index in range(1, len(paths)):
             source = self.open(index)
@@ -74,7 +81,10 @@ class Snapshots:
             return self._first
         if index != self._index:
             self.release()
-            source = open_source(self._paths[index], self._request, self._stack)
+            time, (path, *parts) = self._steps[index]
+            source = open_source(path, self._request._replace(parts=tuple(parts)), self._stack)
+            if time is not None:
+                source.coords["time"] = Coordinate((), np.array(time), {})
             self._current = _aligned(source, self._first) if self._first else source
             self._index = index
         return self._current
@@ -90,7 +100,7 @@ class Snapshots:
             alike = all(
                 (c.dims, c.values.shape) == (each[0].dims, each[0].values.shape) for c in each
             )
-            if len(each) < len(self._paths) or not alike:
+            if len(each) < len(self.paths) or not alike:
                 continue
             if each[0].dims and all(c is each[0] for c in each):
                 found[name] = each[0]
@@ -100,9 +110,7 @@ class Snapshots:
                 self.doubts.append(
                     f"the snapshots give {name!r} in different units, so it is left out"
                 )
-        return found | {
-            AXIS: Coordinate((AXIS,), np.array([str(path) for path in self._paths]), {})
-        }
+        return found | {AXIS: Coordinate((AXIS,), np.array([str(path) for path in self.paths]), {})}
 
     def _keep(self, index: int, source: Source) -> None:
         """Spools the numbers that checking a file has parsed, so that it is not parsed again."""
@@ -144,6 +152,19 @@ def _aligned(source: Source, first: Source) -> Source:
             f"{source.name} has shape {source.shape}, but {first.name} has {first.shape}; all "
             "snapshots must be alike"
         )
+    if source.names != first.names:
+        raise ValueError(
+            f"{source.name} has the variables {source.names}, but {first.name} has {first.names}"
+        )
+    for own, usual in zip(source.facts, first.facts, strict=False):
+        if (
+            own.edges is not None
+            and usual.edges is not None
+            and np.abs(own.edges - usual.edges).max() > 1e-3 * np.diff(usual.edges).min()
+        ):
+            raise ValueError(
+                f"{source.name} lies on another mesh than {first.name}; all snapshots must be alike"
+            )
     for axis, dim in enumerate(first.dims):
         labels = [n for n, c in first.coords.items() if c.dims == (dim,) and n in source.coords]
         # The axis's own coordinate names its entries. Others may measure them, and change.

@@ -2,7 +2,16 @@
 
 from psiac_jax._files.run.checks import checked, sample_of
 from psiac_jax._files.run.chunks import DEFAULT_MEMORY
-from psiac_jax._files.run.loop import Options, Report, stream
+from psiac_jax._files.run.loop import Options, Report, output_for, stream
 from psiac_jax._files.run.workspace import check_apart
 
-__all__ = ["DEFAULT_MEMORY", "Options", "Report", "check_apart", "checked", "sample_of", "stream"]
+__all__ = [
+    "DEFAULT_MEMORY",
+    "Options",
+    "Report",
+    "check_apart",
+    "checked",
+    "output_for",
+    "sample_of",
+    "stream",
+]

@@ -1,7 +1,8 @@
-"""Cutting the batch axes into equal boxes that fit a memory budget."""
+"""Cutting batch axes, and the cells of huge fields, into equal boxes within a memory budget."""
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,3 +70,28 @@ class Chunks:
 
     def _count(self, axis: int) -> int:
         return -(-self.batch[axis] // self.shape[axis])
+
+
+def cell_box(cells: Sequence[int], halos: Sequence[int], most: int) -> tuple[int, ...]:
+    """The shape of boxes that have at most `most` cells with their halos, as far as that can be.
+
+    They are near cubes, whose halos are least, but longer on the last axis, which a file keeps
+    together.
+    """
+    parts = [1] * len(cells)
+
+    def size(axis: int, more: int = 0) -> int:
+        return -(-cells[axis] // (parts[axis] + more))
+
+    def padded(axis: int) -> int:
+        return min(size(axis) + 2 * halos[axis], cells[axis])
+
+    axes = range(len(cells))
+    while math.prod(map(padded, axes)) > most:
+        # Thinner than a halo, a box would be nearly all halo.
+        thick = [axis for axis in axes if size(axis, 1) >= max(halos[axis], 1) and size(axis) > 1]
+        if not thick:
+            break
+        axis = max(thick, key=lambda axis: size(axis) / (4 if 0 < axis == axes[-1] else 1))
+        parts[axis] += 1 + parts[axis] // 16
+    return tuple(size(axis) if padded(axis) < cells[axis] else cells[axis] for axis in axes)

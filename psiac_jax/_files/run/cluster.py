@@ -1,6 +1,5 @@
 """The same job on Dask distributed. All workers must see the files at the same paths."""
 
-import dataclasses
 import threading
 import uuid
 import warnings
@@ -13,7 +12,8 @@ import jax
 from psiac_jax._extras import require
 from psiac_jax._files.read import Field, Input
 from psiac_jax._files.run.chunks import Chunks
-from psiac_jax._files.run.job import Job, Result, Slot
+from psiac_jax._files.run.job import Job
+from psiac_jax._files.run.slot import Result, Slot
 from psiac_jax._files.write import Sink
 
 # Each worker thread keeps its input's layout, plan and buffers from one chunk of a run to the next.
@@ -24,7 +24,7 @@ class Task:
     """Computes any one chunk. Doing so twice is harmless, so Dask may redo a lost worker's."""
 
     def __init__(self, job: Job, given: Input, chunks: Chunks, sink: Sink):
-        self._given = dataclasses.replace(given, paths=tuple(p.absolute() for p in given.paths))
+        self._given = given.absolute()
         self._job, self._chunks, self._sink, self.run = job, chunks, sink, uuid.uuid4().hex
 
     def __call__(self, chunk: int) -> Result:
@@ -39,7 +39,7 @@ class Task:
                 loaded = _kept.slot.read(chunk)
             finally:  # an open HDF5 file is locked, and would stay so after the run
                 _kept.field.release()
-            result = _kept.slot.compute(*loaded)
+            result = _kept.slot.compute(loaded)
         if not self._job.stats:
             self._sink.write(self._chunks.output_box(chunk), result.values)
             result.values.clear()

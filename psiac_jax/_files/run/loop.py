@@ -1,11 +1,13 @@
 """Running a job: chunks are read, computed and written at the same time, and journalled."""
 
+import dataclasses
 import errno
 import math
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -18,10 +20,11 @@ from psiac_jax._files.read import Axes, Field
 from psiac_jax._files.run import cluster, statistics
 from psiac_jax._files.run.checks import checked
 from psiac_jax._files.run.chunks import DEFAULT_MEMORY, Chunks, parse_memory
-from psiac_jax._files.run.job import Job, Result, Slot
-from psiac_jax._files.run.workspace import Workspace, check_apart
+from psiac_jax._files.run.job import Job
+from psiac_jax._files.run.slot import Result, Slot
+from psiac_jax._files.run.workspace import FORMAT_VERSION, Workspace, check_apart
 from psiac_jax._files.write import Sink, check_format
-from psiac_jax._filters import Sampling, spec_of
+from psiac_jax._filters import Sampling, spec_of, with_subcells
 
 
 @dataclass(frozen=True)
@@ -57,12 +60,15 @@ class Options:
 
 
 def stream(field: Field, sampling: Sampling, output: Path, options: Options) -> Report:
+    output = output_for(field, output, options)
     suffix, memory = check_format(output), parse_memory(options.memory)
     if options.scheduler and suffix != ".zarr":
         raise ValueError("a cluster writes Zarr only: end the output's name in .zarr")
     if options.labels and suffix != ".csv":
         raise ValueError("--labels is for CSV; the other formats hold the coordinates anyway")
     check_apart(output, [*field.paths, *field.linked])
+    if (marked := field.subcells(())) is not None:
+        sampling = dataclasses.replace(sampling, filt=with_subcells(sampling.filt, marked))
     job = _job(field, sampling, options)
     diagnosis = checked(field, sampling.filt, options.check, options.strict)
     for message in diagnosis.messages if diagnosis else ():
@@ -71,14 +77,14 @@ def stream(field: Field, sampling: Sampling, output: Path, options: Options) -> 
     if 0 in plan.shape:
         raise ValueError("there are no output points")
     with jax.enable_x64(True), Workspace(output, options.force) as work:
-        identity = job.identity(field)
-        earlier = work.earlier_job(identity, options.resume)
+        identity = job.identity(field, FORMAT_VERSION)
+        earlier = work.earlier_job(partial(job.identity, field), options.resume)
         shape = tuple(earlier["chunk_shape"]) if earlier else job.chunk_shape(field, plan, memory)
-        chunks = Chunks(field.batch, shape, job.over)
+        chunks = job.chunks(field, shape)
         schema = job.schema(field, plan, chunks)
         schema.labelled = options.labels
         check_format(output, schema)
-        sink = Sink(work.data, suffix, schema)
+        sink = Sink(work.data, work.output.name, schema)
         try:
             if not earlier:
                 work.clear()
@@ -88,14 +94,16 @@ def stream(field: Field, sampling: Sampling, output: Path, options: Options) -> 
             if not work.is_published():
                 sink.open()
                 todo = [chunk for chunk in range(len(chunks)) if chunk not in work.done]
-                with _Collector(job, chunks, sink, work, todo, options.progress) as collector:
+                with _Collector(
+                    job, len(field.batch), chunks, sink, work, todo, options.progress
+                ) as collector:
                     if options.scheduler and todo:
                         task = cluster.Task(job, field.given, chunks, sink)
                         cluster.run(options.scheduler, task, todo, collector.add)
                     else:
                         slots = [Slot(job, field, plan, chunks) for _ in todo[:2]]
                         _overlap(slots, todo, collector.write)
-                if job.identity(field) != identity:
+                if job.identity(field, FORMAT_VERSION) != identity:
                     work.forget()
                     raise ValueError(f"{field.name} changed while it was being read; run again")
                 work.publish(sink.finish())
@@ -106,14 +114,26 @@ def stream(field: Field, sampling: Sampling, output: Path, options: Options) -> 
                 f"no room for {output} ({error.strerror}); free some space, then give --resume"
             ) from error
         work.forget()
-    nonfinite = sorted(map(tuple, work.nonfinite))
+    nonfinite = sorted(set(map(tuple, work.nonfinite)))
     _warn_of(nonfinite, field, job)
-    cells = (math.prod(field.batch) - len(nonfinite)) * math.prod(
-        field.shape[: len(field.shape) // 2]
-    )
+    cells = (math.prod(field.batch) - len(nonfinite)) * math.prod(spec_of(sampling.filt).cells)
     share = work.unfiltered / max(cells, 1) if spec_of(sampling.filt).guarded else None
     return Report(
         next(iter(schema.values.values())).shape, len(chunks), resumed, nonfinite, diagnosis, share
+    )
+
+
+def output_for(field: Field, output: Path, options: Options) -> Path:
+    """A solver's series is written as a collection, since one .vtu file holds one time."""
+    is_series = field.names and field.stacked and 0 not in _over(field, options)
+    return output.with_suffix(".pvd") if is_series and output.suffix.lower() == ".vtu" else output
+
+
+def _over(field: Field, options: Options) -> tuple[int, ...]:
+    """By default all batch axes, but for a solver's variables."""
+    usual = [axis for axis, dim in enumerate(field.dims) if not (field.names and dim == "variable")]
+    return (
+        tuple(sorted({field.batch_axis(a) for a in options.over} or usual)) if options.stats else ()
     )
 
 
@@ -131,10 +151,9 @@ def _job(field: Field, sampling: Sampling, options: Options) -> Job:
             raise ValueError(f"{field.name} is complex, so it has no min or max")
     if options.over and not stats:
         raise ValueError("--over names the axes of --stats, which was not given")
-    if stats and not field.batch:
+    if stats and not _over(field, options):
         raise ValueError(f"{field.name} is a single field; statistics need an ensemble axis")
-    over = {field.batch_axis(axis) for axis in options.over} or range(len(field.batch))
-    return Job(sampling, dtype, stats, tuple(sorted(over)) if stats else ())
+    return Job(sampling, dtype, stats, _over(field, options))
 
 
 def _overlap(slots: list[Slot], todo: list[int], write: Callable[[Result], None]) -> None:
@@ -147,7 +166,7 @@ def _overlap(slots: list[Slot], todo: list[int], write: Callable[[Result], None]
             reads += [
                 reader.submit(slots[(i + 1) % 2].read, chunk) for chunk in todo[i + 1 : i + 2]
             ]
-            result = slots[i % 2].compute(*loaded)
+            result = slots[i % 2].compute(loaded)
             if written:
                 written.result()
             written = writer.submit(write, result)
@@ -161,6 +180,7 @@ class _Collector(tqdm):
     def __init__(
         self,
         job: Job,
+        rank: int,
         chunks: Chunks,
         sink: Sink,
         work: Workspace,
@@ -168,6 +188,7 @@ class _Collector(tqdm):
         progress: bool | None,
     ):
         self._job, self._chunks, self._sink, self._work = job, chunks, sink, work
+        self._kept = rank - len(job.over)  # the output's batch axes
         self._pending: list[Result] = []
         self._moments = None
         if job.stats and todo and todo[0] % chunks.group:
@@ -176,7 +197,7 @@ class _Collector(tqdm):
         super().__init__(
             total=total,
             initial=total - sum(map(self._fields, todo)),
-            unit=" fields",
+            unit=" fields" if len(chunks.batch) == rank else " cells",
             unit_scale=True,
             delay=0 if progress else 0.2,
             disable=None if progress is None else not progress,
@@ -197,7 +218,7 @@ class _Collector(tqdm):
         self.update(self._fields(chunk))
         if self._moments is not None:
             if (chunk + 1) % chunks.group == 0:
-                values = statistics.finished(self._moments, stats, len(chunks.kept))
+                values = statistics.finished(self._moments, stats, self._kept)
                 self._sink.write(chunks.output_box(chunk), values)
                 self._moments = None
             elif len(self._pending) * math.prod(chunks.shape[a] for a in chunks.over) >= 8:

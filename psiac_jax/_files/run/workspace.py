@@ -2,8 +2,9 @@
 
 import json
 import os
+import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,10 @@ import numpy as np
 
 from psiac_jax._files.run.statistics import Moments
 from psiac_jax._files.whole_files import check_target, flush, replacing
+from psiac_jax._files.write import steps_of
 
-FORMAT_VERSION = 1
+# Version 1 knew whole fields only, and took all output positions into a run's identity.
+FORMAT_VERSION = 2
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 
@@ -21,7 +24,8 @@ def check_apart(output: Path, inputs: Sequence[Path]) -> None:
     target = output.resolve()
     for path in inputs:
         source = path.resolve()
-        places = (target, target.with_name(f"{target.name}.partial"))
+        places = [target, target.with_name(f"{target.name}.partial")]
+        places += [steps_of(target)] * (target.suffix.lower() == ".pvd")
         nested = source in target.parents or any(place in source.parents for place in places)
         if nested or (target.exists() and source.exists() and target.samefile(source)):
             raise ValueError(f"the output {output} would overwrite the input {path}; rename it")
@@ -61,8 +65,13 @@ class Workspace:
     def data(self) -> Path:
         return self.folder / "data"
 
-    def earlier_job(self, identity: dict[str, Any], resume: bool) -> dict[str, Any] | None:
-        """What an interrupted run recorded, if this one is to continue it."""
+    def earlier_job(
+        self, identity: Callable[[int], dict[str, Any]], resume: bool
+    ) -> dict[str, Any] | None:
+        """What an interrupted run recorded, if this one is to continue it.
+
+        `identity` gives this run's, as a version of the record has it.
+        """
         self._read_journal()
         if not self.done or (self._force and not resume):
             self._check_output()
@@ -75,10 +84,12 @@ class Workspace:
             )
         try:
             job = json.loads((self.folder / "job.json").read_bytes())
-            if job["format_version"] != FORMAT_VERSION:
+            if job["format_version"] > FORMAT_VERSION:
                 raise ValueError(f"it has format {job['format_version']}, from a newer release")
             changed = [
-                key for key, value in identity.items() if job["identity"].get(key, value) != value
+                key
+                for key, value in identity(job["format_version"]).items()
+                if job["identity"].get(key, value) != value
             ]
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise ValueError(
@@ -126,6 +137,11 @@ class Workspace:
         self._check_output()
         with replacing(self.folder / "published") as draft:
             draft.write_text(result.name)
+        if self._has_steps() and steps_of(result).exists():
+            # First, so that a collection never names a step that is missing.
+            self.output.unlink(missing_ok=True)
+            shutil.rmtree(steps_of(self.output), ignore_errors=True)
+            steps_of(result).rename(steps_of(self.output))
         if self.output.exists() and (result.is_dir() or self.output.is_dir()):
             # A folder cannot be replaced in one step: for a moment, there is no output at all.
             self.output.rename(self.folder / "replaced")
@@ -146,6 +162,17 @@ class Workspace:
             raise IsADirectoryError(
                 f"{self._name} is a folder but not a Zarr store; not replacing it"
             )
+        if self._has_steps() and (steps := steps_of(self.output)).exists():
+            check_target(steps, self._force or (self.folder / "published").exists())
+            if not steps.is_dir() or not all(
+                re.fullmatch(r"\d+\.vtu", n) for n in os.listdir(steps)
+            ):
+                raise FileExistsError(
+                    f"{steps} holds more than the steps of a series; not replacing it"
+                )
+
+    def _has_steps(self) -> bool:
+        return self.output.suffix.lower() == ".pvd"
 
     def _moments_file(self, chunk: int) -> Path:
         return self.data / f"moments-{chunk}.npz"

@@ -1,7 +1,6 @@
 """Formats that cannot be filled box by box, written at the end from staged .npy files."""
 
 import csv
-import itertools
 import json
 import math
 import shutil
@@ -13,11 +12,10 @@ import numpy as np
 
 from psiac_jax._arrays import HostArray
 from psiac_jax._extras import require
-from psiac_jax._files.raw import RawArray, whole
+from psiac_jax._files.raw import RawArray
 from psiac_jax._files.write.schema import Schema
 from psiac_jax._filters import Coordinate
 
-MAX_VTK_ARRAYS = 1024
 _CSV_ROWS = 2**16
 
 
@@ -32,6 +30,14 @@ def _npz(path: Path, arrays: dict[str, RawArray], schema: Schema) -> None:
         # A ZipInfo has a fixed date, which keeps the bytes the same from run to run.
         for name in [*arrays, *small]:
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                if name in schema.positions:
+                    coordinate = schema.coords[name]
+                    header = {"descr": coordinate.values.dtype.str, "fortran_order": False}
+                    np.lib.format.write_array_header_1_0(
+                        member, {**header, "shape": coordinate.values.shape}
+                    )
+                    member.writelines(values.tobytes() for _, values in coordinate.parts())
+                    continue
                 if name in small:
                     np.lib.format.write_array(member, np.asarray(small[name]), allow_pickle=False)
                     continue
@@ -51,9 +57,12 @@ def _csv(path: Path, arrays: dict[str, RawArray], schema: Schema) -> None:
         list(map(_as_text, names)),
         {n: c._replace(values=_cells(c)) for n, c in labels.items()},
     )
-    labels |= {name: schema.coords[name] for name in schema.positions}
+    labels |= {
+        n: schema.coords[n]._replace(values=np.asarray(schema.coords[n].values))
+        for n in schema.positions
+    }
     with path.open("w", newline="", encoding="utf-8") as file:
-        file.write(f"# {_stamp(schema)}\n")
+        file.write(f"# {schema.stamp()}\n")
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow([*header, *schema.positions, *schema.values])
         size = math.prod(shape)
@@ -92,68 +101,7 @@ def _cells(coordinate: Coordinate) -> HostArray:
     )
 
 
-def check_vtk(schema: Schema) -> None:
-    dims, shape = next(iter(schema.values.values()))[:2]
-    if dims[-1].startswith("mode"):
-        raise ValueError("VTK holds values, not a projection's coefficients; give points instead")
-    count = math.prod(shape[: len(schema.batch)]) * len(schema.values)
-    if count > MAX_VTK_ARRAYS:
-        raise ValueError(
-            f"VTK needs an array for each of the {count} fields, past the limit of "
-            f"{MAX_VTK_ARRAYS}; write statistics, or another format"
-        )
-
-
-def _vtk(path: Path, arrays: dict[str, RawArray], schema: Schema) -> None:
-    """A grid through the output points, or a cloud if they are scattered."""
-    meshio, axes = require("meshio", "io"), [schema.coords[name] for name in schema.positions]
-    dims, shape = next(iter(schema.values.values()))[:2]
-    batch, dims = shape[: len(schema.batch)], dims[len(schema.batch) :]
-    if dims[-1:] and dims[-1].startswith("node"):
-        order = [dims.index(dim) for axis in axes for dim in axis.dims]
-        columns = list(np.meshgrid(*(axis.values.ravel() for axis in axes), indexing="ij"))
-        cells = (("line", "quad", "hexahedron")[len(axes) - 1], _boxes(columns[0].shape))
-    else:
-        order, columns = list(range(len(dims))), [axis.values for axis in axes]
-        cells = ("vertex", np.arange(columns[0].size)[:, None])
-    points = np.zeros((columns[0].size, 3))
-    points[:, : len(axes)] = np.stack([column.ravel() for column in columns], axis=1)
-    data = {}
-    for name in schema.values:
-        values = np.empty(shape, arrays[name].dtype)
-        arrays[name].read(whole(shape), values)
-        for index in np.ndindex(batch):
-            data["_".join([name, *map(str, index)])] = values[index].transpose(order).ravel()
-    mesh = meshio.Mesh(points, [cells], point_data=data)
-    if path.suffix == ".vtu":
-        meshio.vtu.write(path, mesh)
-        with path.open("a", encoding="utf-8") as file:
-            file.write(f"\n<!-- {_stamp(schema).replace('--', '- -')} -->\n")
-    else:
-        meshio.vtk.write(path, mesh, fmt_version="4.2")
-        kind, _, rest = path.read_bytes().split(b"\n", 2)
-        path.write_bytes(
-            b"\n".join([kind, _stamp(schema).partition(" settings")[0].encode(), rest])
-        )
-
-
-def _boxes(shape: tuple[int, ...]) -> HostArray:
-    """The corners of every box of a grid, in VTK's order: round the bottom, then round the top."""
-    numbers, sides = np.arange(math.prod(shape)).reshape(shape), (slice(None, -1), slice(1, None))
-    ring = [(0,), (1,)] if len(shape) == 1 else [(0, 0), (1, 0), (1, 1), (0, 1)]
-    levels = itertools.product((0, 1), repeat=max(len(shape) - 2, 0))
-    corners = [corner + level for level in levels for corner in ring]
-    return np.stack([numbers[tuple(sides[i] for i in c)].ravel() for c in corners], axis=1)
-
-
-def _stamp(schema: Schema) -> str:
-    version, settings = schema.attrs["psiac_format_version"], schema.attrs["psiac_settings"]
-    return f"psiac_format_version={version} settings={settings}"
-
-
 WRITERS: dict[str, Callable[[Path, dict[str, RawArray], Schema], None]] = {
     ".npz": _npz,
     ".csv": _csv,
-    ".vtu": _vtk,
-    ".vtk": _vtk,
 }

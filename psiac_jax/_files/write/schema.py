@@ -28,6 +28,13 @@ class Schema:
     batch: tuple[str, ...]
     positions: tuple[str, ...]
     labelled: bool = False  # whether a table gives batch coordinates in place of indices
+    names: tuple[str, ...] = ()  # of a solver's variables: one, or those along the axis `variable`
+    cell_type: str | None = None  # meshio's name, if each cell's points make a high-order VTK cell
+
+    def stamp(self) -> str:
+        """The version and settings, for formats that have only comments."""
+        version, settings = self.attrs["psiac_format_version"], self.attrs["psiac_settings"]
+        return f"psiac_format_version={version} settings={settings}"
 
     @property
     def values(self) -> dict[str, Variable]:

@@ -16,7 +16,7 @@ from psiac_jax._arrays import HostArray
 from psiac_jax._extras import require
 from psiac_jax._files.raw import Box, RawArray, whole
 from psiac_jax._files.whole_files import sync
-from psiac_jax._files.write import exports
+from psiac_jax._files.write import exports, vtk
 from psiac_jax._files.write.schema import Schema
 from psiac_jax._filters import Coordinate
 
@@ -35,8 +35,13 @@ class ZarrArray(NamedTuple):
 
 
 class Sink:
-    def __init__(self, folder: Path, suffix: str, schema: Schema):
-        self.path, self._schema, self._suffix = folder / f"output{suffix}", schema, suffix
+    def __init__(self, folder: Path, name: str, schema: Schema):
+        suffix = Path(name).suffix.lower()
+        self.path, self._schema, self._suffix = (
+            folder / (name if suffix == ".pvd" else f"output{suffix}"),
+            schema,
+            suffix,
+        )
 
     def create(self) -> None:
         if self._suffix in _LAYOUTS:
@@ -63,16 +68,16 @@ class Sink:
                 self._arrays[name] = RawArray(self._staged(name), offset, shape, dtype)
 
     def write(self, box: Box, values: dict[str, HostArray]) -> None:
-        """`box` covers the batch axes. On return, the values are on the disk."""
+        """`box` covers the first axes. On return, the values are on the disk."""
         for name, array in self._arrays.items():
-            array.write((*box, *whole(array.shape[len(box) :])), values[name])
+            array.write((*box, *whole(array.shape[len(box) :]))[: len(array.shape)], values[name])
 
     def finish(self) -> Path:
         """The whole output. May be called again after an interruption."""
         if self._suffix == ".npy":
             return self._staged(next(iter(self._schema.values)))
-        if self._suffix in exports.WRITERS:
-            exports.WRITERS[self._suffix](self.path, self._arrays, self._schema)
+        if export := (exports.WRITERS | vtk.WRITERS).get(self._suffix):
+            export(self.path, self._arrays, self._schema)
             sync(self.path)
         return self.path
 
@@ -92,10 +97,10 @@ def check_format(output: Path, schema: Schema | None = None) -> str:
     if suffix == ".npy" and len(schema.values) > 1:
         raise ValueError("a .npy file holds one array; write several statistics to .npz or .nc")
     is_complex = any(variable.dtype.kind == "c" for variable in schema.variables.values())
-    if is_complex and suffix in (".nc", ".csv", ".vtu", ".vtk"):
+    if is_complex and suffix in (".nc", ".csv", *vtk.WRITERS):
         raise ValueError(f"{suffix} cannot hold complex values; use .npy, .npz, .h5 or .zarr")
-    if suffix in (".vtu", ".vtk"):
-        exports.check_vtk(schema)
+    if suffix in vtk.WRITERS:
+        vtk.check(schema, suffix)
     return suffix
 
 
@@ -116,6 +121,12 @@ def _storable(coordinate: Coordinate) -> Coordinate:
     return Coordinate(dims, values.astype(np.int8) if values.dtype == bool else values, attrs)
 
 
+def _fill(array: Any, coordinate: Coordinate) -> None:
+    array.attrs.update(coordinate.attrs)
+    for index, values in coordinate.parts():
+        array[index] = values
+
+
 def _allocate(path: Path, schema: Schema) -> None:
     with require("h5py", "io").File(path, "r+") as file:
         for name, variable in schema.variables.items():
@@ -128,8 +139,8 @@ def _hdf5(path: Path, schema: Schema) -> None:
     with require("h5py", "io").File(path, "w") as file:
         file.attrs.update(schema.attrs)
         for name, coordinate in schema.coords.items():
-            _, file[name], attrs = _storable(coordinate)
-            file[name].attrs.update(attrs)
+            stored = _storable(coordinate)
+            _fill(file.create_dataset(name, stored.values.shape, stored.values.dtype), stored)
         for name, variable in schema.variables.items():
             file.create_dataset(name, variable.shape, variable.dtype).attrs.update(variable.attrs)
             if labels := schema.labels(variable):
@@ -159,8 +170,8 @@ def _netcdf(path: Path, schema: Schema) -> None:
         first = next(iter(schema.values.values()))
         file.dimensions = dict(zip(first.dims, first.shape, strict=True))
         for name, coordinate in schema.coords.items():
-            dims, stored, attrs = _storable(coordinate)
-            file.create_variable(name, dims, stored.dtype, stored).attrs.update(attrs)
+            stored = _storable(coordinate)
+            _fill(file.create_variable(name, stored.dims, stored.values.dtype), stored)
         for name, variable in schema.variables.items():
             array = file.create_variable(name, variable.dims, variable.dtype)
             array.attrs.update(variable.attrs)
@@ -171,10 +182,13 @@ def _netcdf(path: Path, schema: Schema) -> None:
 
 def _zarr(path: Path, schema: Schema) -> None:
     group = require("zarr", "io").open_group(str(path), mode="w", attributes=schema.attrs)
-    for name, (dims, values, attrs) in schema.coords.items():
+    for name, coordinate in schema.coords.items():
+        dims, values, _ = coordinate
         dtype = str if values.dtype.kind == "U" else values.dtype
-        options = {"dimension_names": dims, "attributes": attrs}
-        group.create_array(name, shape=values.shape, dtype=dtype, **options)[...] = values
+        _fill(
+            group.create_array(name, shape=values.shape, dtype=dtype, dimension_names=dims),
+            coordinate,
+        )
     for name, variable in schema.variables.items():
         group.create_array(
             name,
@@ -205,5 +219,6 @@ _NEEDS = {
     ".nc": ("h5py", "h5netcdf"),
     ".zarr": ("zarr",),
     ".vtu": ("meshio",),
+    ".pvd": ("meshio",),
     ".vtk": ("meshio",),
 }

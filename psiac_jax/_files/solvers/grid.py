@@ -1,0 +1,187 @@
+"""Elements in any order and orientation, as a tensor grid."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from psiac_exact import Basis
+from psiac_jax._arrays import HostArray
+from psiac_jax._files.raw import Box, extent
+from psiac_jax._files.solvers.elements import Elements, blocks, box_corners, line_nodes
+from psiac_jax._files.source import AxisFacts, Refusal, Source
+
+# Coordinates closer than this share of the narrowest element are one, but for noise.
+_NEAR = 1e-3
+
+
+class NoGrid(Refusal):
+    """Names what the mesh is instead: simplex, skewed or refined."""
+
+
+class _Placed(NamedTuple):
+    low: HostArray  # (elements, dim)
+    high: HostArray
+    turn: HostArray  # (elements, dim): for each global axis, 2 * its local one, + 1 if reversed
+
+
+def grid_source(path: Path, elements: Elements, variables: Sequence[int]) -> Source:
+    """(variables, cells..., modes...), without the axes along which there is nothing."""
+    edges, table, turns, kinds = _arranged(path, elements)
+    lines, orders = _node_orders(path, elements.nodes, kinds)
+    kept = [
+        a for a in range(table.ndim) if table.shape[a] > 1 or _varies(elements, turns, orders, a)
+    ] or [0]
+    table = table.reshape([table.shape[a] for a in kept])
+    orders = orders[:, *(slice(None) if a in kept else 0 for a in range(len(edges)))]
+
+    def read(box: Box, out: HostArray) -> None:
+        numbers, cells = table[box[1 : 1 + table.ndim]].ravel(), extent(box)[1 : 1 + table.ndim]
+        wanted = orders[:, *box[1 + table.ndim :]].reshape(len(orders), -1)
+        values = np.empty((len(out), numbers.size, wanted.shape[1]), out.dtype)
+        places, step = np.argsort(numbers), 2**20 // len(elements.nodes) // len(elements.names) + 1
+        for part in np.split(places, np.flatnonzero(np.diff(numbers[places] // step)) + 1):
+            own = numbers[part]
+            stored = elements.values(variables[box[0]], slice(int(own[0]), int(own[-1]) + 1))
+            values[:, part] = stored[:, own[:, None] - own[0], wanted[turns[own]]]
+        out[...] = values.reshape(len(out), *cells, *extent(box)[1 + table.ndim :])
+
+    periodic = (
+        None if elements.periods is None else {int(np.abs(p).argmax()) for p in elements.periods}
+    )
+    source = Source(
+        str(path), (len(variables), *table.shape, *orders.shape[1:]), elements.dtype, read
+    )
+    source.facts = tuple(
+        AxisFacts(
+            edges[a] if elements.placed else None,
+            basis_of(lines[a]),
+            None if periodic is None else a in periodic,
+        )
+        for a in kept
+    )
+    source.subcells = None if elements.subcells is None else elements.subcells[table]
+    return source
+
+
+def basis_of(nodes: HostArray) -> Basis:
+    """A named one, if these ascending nodes are its nodes but for noise."""
+    for family in "gauss", "lobatto", "equispaced":
+        if np.abs(line_nodes(family, nodes.size) - nodes).max() < _NEAR:
+            return Basis(family)
+    return Basis.nodal(nodes)
+
+
+def clusters(values: HostArray, near: float) -> HostArray:
+    """The distinct values, ascending. Of those within `near` of each other, the middle one."""
+    values = np.sort(values, axis=None)
+    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > near)
+    return values[(starts + np.append(starts[1:], values.size) - 1) // 2]
+
+
+def nearest(levels: HostArray, values: HostArray) -> HostArray:
+    return np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
+
+
+def _arranged(
+    path: Path, elements: Elements
+) -> tuple[list[HostArray], HostArray, HostArray, HostArray]:
+    """Each axis's edges; the element in each cell; each element's kind of turn, and those kinds.
+
+    The corners are read twice, a block at a time, as all of them may be larger than a field.
+    """
+    dim, parts = elements.nodes.shape[1], blocks(elements.count)
+    levels: list[list[HostArray]] = [[] for _ in range(dim)]
+    narrowest = np.full(dim, np.inf)
+    for part in parts:
+        low, high, _ = _placed(path, corners := elements.corners(part), part.start)
+        narrowest = np.minimum(narrowest, (high - low).min(axis=0))
+        for axis, found in enumerate(levels):
+            found.append(clusters(np.r_[low[:, axis], high[:, axis]], _NEAR * narrowest[axis]))
+    rounding = max(4 * float(np.finfo(corners.dtype).eps), 1e-9)
+    edges = [
+        clusters(np.concatenate(found), _NEAR * width)
+        for found, width in zip(levels, narrowest, strict=True)
+    ]
+    shape = tuple(len(axis) - 1 for axis in edges)
+    if math.prod(shape) != elements.count:
+        kind = (
+            "refined, or has holes"
+            if math.prod(shape) > elements.count
+            else "made of overlapping elements"
+        )
+        raise NoGrid(f"{path} is no tensor grid: its mesh is {kind}")
+    table, codes = np.full(shape, -1, np.int32), np.empty(elements.count, np.uint8)
+    for part in parts:
+        low, high, turn = _placed(path, elements.corners(part), part.start)
+        first, last = (
+            [nearest(axis, ends[:, a]) for a, axis in enumerate(edges)] for ends in (low, high)
+        )
+        if (np.subtract(last, first) != 1).any():
+            raise NoGrid(f"{path} is no tensor grid: its mesh is refined")
+        table[*first], codes[part] = np.arange(part.start, part.stop), turn @ 6 ** np.arange(dim)
+    if table.min() < 0:
+        raise NoGrid(f"{path} is no tensor grid: its mesh is made of overlapping elements")
+    kinds = np.flatnonzero(np.bincount(codes))
+    turns = np.searchsorted(kinds, np.arange(256)).astype(np.uint8)[codes]
+    return (
+        [_evened(axis, rounding) for axis in edges],
+        table,
+        turns,
+        kinds[:, None] // 6 ** np.arange(dim) % 6,
+    )
+
+
+def _evened(edges: HostArray, rounding: float) -> HostArray:
+    even = np.linspace(edges[0], edges[-1], edges.size)
+    noise = min(rounding * np.abs(edges).max(), 0.01 * np.diff(edges).min())
+    return even if np.abs(edges - even).max() <= noise else edges
+
+
+def _placed(path: Path, given: HostArray, first: int) -> _Placed:
+    corners, dim = given.astype(float), given.shape[2]
+    if corners.shape[1] != 2**dim:
+        raise NoGrid(f"{path} is no tensor grid: its mesh is made of simplices")
+    sides = corners[:, 2 ** np.arange(dim)] - corners[:, :1]  # (elements, local, global)
+    local = np.abs(sides).argmax(axis=1)
+    lengths = np.take_along_axis(sides, local[:, None], 1)[:, 0]
+    if (flat := ~(np.abs(lengths) > 0).all(axis=1) | ~np.isfinite(corners).all(axis=(1, 2))).any():
+        raise Refusal(f"{path}: element {first + flat.argmax()} has no size, or no finite position")
+    upper = box_corners(np.zeros((1, dim)), np.ones((1, dim)))[0]  # (corners, local)
+    astray = np.abs(corners[:, :1] + upper.T[local].swapaxes(1, 2) * lengths[:, None] - corners)
+    noise = _NEAR / 10 * np.abs(lengths) + 8 * np.finfo(given.dtype).eps * np.abs(corners).max()
+    if (astray.max(axis=1) > noise).any() or (np.sort(local) != np.arange(dim)).any():
+        raise NoGrid(f"{path} is no tensor grid: its elements are skewed or rotated")
+    return _Placed(corners.min(axis=1), corners.max(axis=1), 2 * local + (lengths < 0))
+
+
+def _node_orders(
+    path: Path, nodes: HostArray, kinds: HostArray
+) -> tuple[list[HostArray], HostArray]:
+    """The nodes along each global axis; and for each kind of turn, (modes...), the stored node."""
+    turned = [nodes[:, kind // 2] * (1 - 2 * (kind % 2)) for kind in kinds]
+    lines = [clusters(column, _NEAR) for column in np.concatenate(turned).T]
+    orders = np.full((len(kinds), *map(len, lines)), -1)
+    for order, own in zip(orders, turned, strict=True):
+        order[*map(nearest, lines, own.T)] = np.arange(len(nodes))
+    if orders.min() < 0 or orders[0].size != len(nodes):
+        raise NoGrid(
+            f"{path} is no tensor grid: its nodes are not the same product in every element"
+        )
+    return lines, orders
+
+
+def _varies(elements: Elements, turns: HostArray, orders: HostArray, axis: int) -> bool:
+    """Beside the largest of all variables, since one that is zero holds only their rounding."""
+    change = size = 0.0
+    for part in blocks(elements.count, 2**20 // len(elements.nodes) + 1):
+        stored = elements.values(range(len(elements.names)), part)
+        own = np.arange(stored.shape[1]).reshape(-1, *[1] * (orders.ndim - 1))
+        values = np.nan_to_num(stored[:, own, orders[turns[part]]], posinf=0, neginf=0)
+        change, size = (
+            max(change, np.ptp(values, axis=2 + axis).max()),
+            max(size, np.abs(values).max()),
+        )
+    return change > max(1e-11, 8 * float(np.finfo(stored.dtype).eps)) * size

@@ -1,0 +1,149 @@
+"""Files for ParaView. Each is built in memory."""
+
+import itertools
+import math
+import re
+import xml.etree.ElementTree as ET
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from xml.sax.saxutils import escape
+
+import numpy as np
+
+from psiac_jax._arrays import HostArray
+from psiac_jax._extras import require
+from psiac_jax._files.raw import RawArray, whole
+from psiac_jax._files.whole_files import sync
+from psiac_jax._files.write.schema import Schema
+
+MAX_ARRAYS = 1024
+
+
+def steps_of(collection: Path) -> Path:
+    """The folder that holds a .pvd file's steps."""
+    return collection.with_suffix(".steps")
+
+
+def check(schema: Schema, suffix: str) -> None:
+    dims, shape = next(iter(schema.values.values()))[:2]
+    if dims[-1].startswith("mode"):
+        raise ValueError("VTK holds values, not a projection's coefficients; give points instead")
+    count = math.prod(shape[_is_series(schema, suffix) : len(schema.batch)]) * len(schema.values)
+    if count > MAX_ARRAYS:
+        raise ValueError(
+            f"VTK needs an array for each of the {count} fields, past the limit of "
+            f"{MAX_ARRAYS}; write statistics, a .pvd series, or another format"
+        )
+
+
+def _is_series(schema: Schema, suffix: str) -> bool:
+    return suffix == ".pvd" and schema.batch[:1] not in ((), ("variable",))
+
+
+def _collection(path: Path, arrays: dict[str, RawArray], schema: Schema) -> None:
+    """A file for each entry of the first batch axis, at its time."""
+    series, folder = _is_series(schema, ".pvd"), steps_of(path)
+    times = np.arange(next(iter(schema.values.values())).shape[0] if series else 1)
+    for name in "time", *schema.batch[:series]:
+        if (
+            (c := schema.coords.get(name))
+            and c.dims == schema.batch[:series]
+            and c.values.dtype.kind in "iuf"
+        ):
+            times = np.ravel(c.values)
+            break
+    root = ET.Element("VTKFile", type="Collection", version="1.0")
+    root.append(ET.Comment(f" {schema.stamp().replace('--', '- -')} "))
+    listing = ET.SubElement(root, "Collection")
+    folder.mkdir(exist_ok=True)
+    for i, time in enumerate(times.tolist()):
+        _write(step := folder / f"{i:06}.vtu", arrays, schema, (i,) * series)
+        sync(step)
+        ET.SubElement(
+            listing, "DataSet", timestep=repr(time), part="0", file=f"{folder.name}/{step.name}"
+        )
+    ET.indent(root)
+    ET.ElementTree(root).write(path, "utf-8", xml_declaration=True)
+
+
+def _write(
+    path: Path, arrays: dict[str, RawArray], schema: Schema, step: tuple[int, ...] = ()
+) -> None:
+    meshio, (points, cells, order) = require("meshio", "io"), _geometry(schema)
+    is_xml, data = path.suffix == ".vtu", {}
+    for name, values in _fields(arrays, schema, step):
+        # meshio writes a name as it is, and the legacy format's names end at a space.
+        name = re.sub(r"[\x00-\x1f]" if is_xml else r"[^!-~]", "_", name)
+        name = (
+            escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
+            if is_xml
+            else name
+        )
+        while name in data:
+            name += "_"
+        data[name] = values.transpose(order).ravel()
+    mesh = meshio.Mesh(points, [cells], point_data=data)
+    if is_xml:
+        meshio.vtu.write(path, mesh)
+        with path.open("a", encoding="utf-8") as file:
+            file.write(f"\n<!-- {schema.stamp().replace('--', '- -')} -->\n")
+    else:
+        meshio.vtk.write(path, mesh, fmt_version="4.2")
+        kind, _, rest = path.read_bytes().split(b"\n", 2)
+        path.write_bytes(
+            b"\n".join([kind, schema.stamp().partition(" settings")[0].encode(), rest])
+        )
+
+
+def _fields(
+    arrays: dict[str, RawArray], schema: Schema, step: tuple[int, ...]
+) -> Iterator[tuple[str, HostArray]]:
+    """A solver's variables keep their names. Other batch axes add their indices."""
+    for name, (_, shape, _, dtype, _) in schema.values.items():
+        rank = len(schema.batch)
+        for rest in np.ndindex(shape[len(step) : rank]):
+            index, values = (
+                dict(zip(schema.batch[len(step) :], rest, strict=True)),
+                np.empty((1,) * rank + shape[rank:], dtype),
+            )
+            arrays[name].read(
+                (*(slice(i, i + 1) for i in step + rest), *whole(shape[rank:])), values
+            )
+            words = [name]
+            if schema.names and ("variable" in index or len(schema.names) == 1):
+                words = [schema.names[index.pop("variable", 0)], *words[name == "filtered" :]]
+            yield "_".join([*words, *map(str, index.values())]), values.reshape(shape[rank:])
+
+
+def _geometry(schema: Schema) -> tuple[HostArray, tuple[str, HostArray], list[int]]:
+    """The points, the cells, and the order of a field's axes that lists its values alike."""
+    dims = next(iter(schema.values.values())).dims[len(schema.batch) :]
+    columns = [np.asarray(schema.coords[name].values) for name in schema.positions]
+    order = list(range(len(dims)))
+    if schema.cell_type:
+        cells = (schema.cell_type, np.arange(columns[0].size).reshape(columns[0].shape))
+    elif dims[-1:] and dims[-1].startswith("node") and len(dims) == 2 * len(columns):  # a grid
+        order = [dims.index(dim) for name in schema.positions for dim in schema.coords[name].dims]
+        columns = list(np.meshgrid(*(column.ravel() for column in columns), indexing="ij"))
+        cells = (("line", "quad", "hexahedron")[len(columns) - 1], _boxes(columns[0].shape))
+    else:
+        cells = ("vertex", np.arange(columns[0].size)[:, None])
+    points = np.zeros((columns[0].size, 3))
+    points[:, : len(columns)] = np.stack([column.ravel() for column in columns], axis=1)
+    return points, cells, order
+
+
+def _boxes(shape: tuple[int, ...]) -> HostArray:
+    """The corners of every box of a grid, in VTK's order: round the bottom, then round the top."""
+    numbers, sides = np.arange(math.prod(shape)).reshape(shape), (slice(None, -1), slice(1, None))
+    ring = [(0,), (1,)] if len(shape) == 1 else [(0, 0), (1, 0), (1, 1), (0, 1)]
+    levels = itertools.product((0, 1), repeat=max(len(shape) - 2, 0))
+    corners = [corner + level for level in levels for corner in ring]
+    return np.stack([numbers[tuple(sides[i] for i in c)].ravel() for c in corners], axis=1)
+
+
+WRITERS: dict[str, Callable[[Path, dict[str, RawArray], Schema], None]] = {
+    ".vtu": _write,
+    ".vtk": _write,
+    ".pvd": _collection,
+}
