@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+import warnings
 
+import netCDF4
 import numpy as np
 import pytest
 from numpy.polynomial.legendre import leggauss
@@ -31,13 +33,13 @@ def ensemble(tmp_path):
         path.unlink()
 
 
-def command_line(source, output):
+def command_line(source, output, options="--domain 0 1 --gauss 6"):
     """Runs `psiac filter`, and returns its peak resident bytes."""
     program = (
         "import re, sys; from psiac_jax._cli import main; assert main(sys.argv[1:]) == 0;"
         "print(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1])"
     )
-    arguments = ["filter", source, "-o", output, "--domain", "0", "1", "--gauss", "6"]
+    arguments = ["filter", source, "-o", output, *options.split()]
     printed = subprocess.check_output([sys.executable, "-c", program, *arguments])
     return int(printed.split()[-1]) * 1024
 
@@ -85,3 +87,48 @@ def test_ten_times_the_input(request, ensemble, benchmark, report):
     source = ensemble(400_000, 1024)
     peak = benchmark.pedantic(command_line, (source, source.with_name("out.npy")))
     report("13 GB: peak resident GB", peak / 1e9, at_most=1)
+
+
+def test_one_huge_field(ensemble, size, benchmark, report):
+    """A cube of 265 cells a side at degree 2, whose cell means are linear in x."""
+    n, source = size(265, 8), ensemble(1, 1)
+    slab = np.zeros((n, n, 3, 3, 3))
+    with source.open("wb") as file:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (n, *slab.shape)}
+        np.lib.format.write_array_header_1_0(file, header)
+        for i in range(n):
+            slab[:, :, :2, 0, 0] = i + 0.5, 0.5
+            file.write(slab.data)
+    output, options = source.with_name("out.npy"), f"--domain 0 {n} " * 3 + "--gauss 2"
+    peak = benchmark.pedantic(command_line, (source, output, options))
+    x = ps.Mesh.uniform(0, n, n).points(leggauss(2)[0])
+    np.testing.assert_allclose(np.load(output, mmap_mode="r")[:, -1, n // 2, :, 0, 0], x, atol=1e-8)
+    report(
+        f"one field of {source.stat().st_size / 1e9:.1f} GB: peak resident GB",
+        peak / 1e9,
+        at_most=1,
+    )
+
+
+def test_diagnosis_and_classic_netcdf(ensemble, size, race, report):
+    cells = size(1024, 28)
+    source, filt = ensemble(size(20_000, 8), cells), ps.Filter(ps.Mesh.uniform(0, 1, cells), 3)
+    output, classic = source.with_name("out.npy"), source.with_name("u.nc")
+
+    def run(check):
+        with warnings.catch_warnings(action="ignore", category=ps.DiagnosisWarning):
+            filter_file(source, output, filt, nodes=leggauss(6)[0], check=check)
+        output.unlink()
+
+    u = np.load(source, mmap_mode="r")
+    t = race(3, checked=lambda: run(True), unchecked=lambda: run(False))
+    report("checked / unchecked", t["checked"] / t["unchecked"], at_most=1.05)
+    with netCDF4.Dataset(classic, "w", format="NETCDF3_64BIT_OFFSET") as file:
+        dims = [file.createDimension(*each) for each in zip("abc", u.shape, strict=True)]
+        file.createVariable("u", "f8", dims)[:] = u
+    peak = command_line(classic, output, "--domain 0 1 --memory 50MB")
+    report(
+        f"{u.nbytes / 1e9:.1f} GB of classic NetCDF in 50 MB: peak resident GB",
+        peak / 1e9,
+        at_most=0.4,
+    )

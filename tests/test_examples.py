@@ -38,7 +38,8 @@ def test_another_solvers_error_is_lowered():
     assert found["after"] < found["before"] / 10
 
 
-def test_filtering_pays_on_a_random_mesh():
+@pytest.mark.parametrize("problem", ["smooth_burgers", "diffusion"])
+def test_the_local_scale_pays_on_a_random_mesh(problem):
     found = example("mesh_orders")
-    raw, *filtered = found["errors"](found["jittered"](found["np"].linspace(0, 1, 21), 0.1))
-    assert max(filtered) < raw
+    raw, _, local = found["errors"](found[problem], "random", 40)
+    assert local < raw / 30

@@ -32,7 +32,9 @@ _NAMES = (
 _BETTER, _BETTER_LAYOUT, _FITS = 4, 8, 0.06
 # With no better reading, jumps that make up this share of all change are reported.
 ROUGH = 0.2
-# So is this mismatch, unless a jump or too large a change is.
+# In a solver's file, which says where its cells lie, only this share is.
+SCRAMBLED = 0.4
+# This mismatch is reported too, unless a jump or too large a change is.
 POOR = 0.35
 
 

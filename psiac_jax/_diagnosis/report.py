@@ -92,9 +92,12 @@ def diagnose(
     guarded: Sequence[bool],
     sample: Sample,
     member: Callable[[tuple[int, ...]], str] = lambda index: f"member {list(index)}",
-    axis_name: Callable[[int], str] = str,
+    axis_name: Callable[[int], str] | None = str,
 ) -> Diagnosis:
-    """`member` and `axis_name` say how the user knows a batch index, and an axis of the sample."""
+    """`member` and `axis_name` say how the user knows a batch index, and an axis of the sample.
+
+    With no `axis_name`, a solver's file has placed the cells, and no other layout is tried.
+    """
     finite = np.isfinite(sample.values).all(axis=tuple(range(1, sample.values.ndim)))
     members = list(itertools.compress(sample.members, np.ravel(finite)))
     if not members:
@@ -138,7 +141,7 @@ def _largest(values: HostArray) -> HostArray:
 
 
 def _misreadings(
-    alongs: list[_Along], values: HostArray, sample: Sample, axis_name: Callable[[int], str]
+    alongs: list[_Along], values: HostArray, sample: Sample, axis_name: Callable[[int], str] | None
 ) -> Iterator[tuple[str, bool]]:
     """Each with whether it is sure: a field that only rings about a jump fits badly too."""
     sums = np.array([[part.sum(axis=1) for part in readings.roughness(a.lines)] for a in alongs])
@@ -152,10 +155,21 @@ def _misreadings(
         share = np.median(sums[axis, 0, counted] / sums[axis, 1, counted]) if counted.any() else 0
         if len(alongs) > 1 and not counted.any():
             continue
-        layouts = _layouts(alongs, axis, trial, values, sample, axis_name)
         if option := readings.better_basis(trial, stated, sample.eps):
             yield f"{about}: its cells fit together far better with {option}", True
-        elif advice := readings.better_layout(layouts, stated, sample.eps):
+        elif axis_name is None:
+            if degree and share > readings.SCRAMBLED:
+                causes = "the mesh may be another run's, or the field is not resolved"
+                yield (
+                    (
+                        f"jumps between cells along {along.name} exceed the change within them;"
+                        f" {causes}"
+                    ),
+                    True,
+                )
+        elif advice := readings.better_layout(
+            _layouts(alongs, axis, trial, values, sample, axis_name), stated, sample.eps
+        ):
             yield f"{about}: its cells fit together far better {advice}", True
         elif (
             degree

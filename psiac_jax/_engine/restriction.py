@@ -41,7 +41,7 @@ def restricted(program: Program, box: Sequence[range], cells: Sequence[int]) -> 
         if isinstance(node, AxisByAxis):
             return AxisByAxis(tuple(map(_cut_axis, node.programs, box, cells)))
         if _are_neighbours(node):
-            return tuple(_cut_entries(*each) for each in zip(node, box, cells, strict=True))
+            return tuple(map(_cut_neighbours, node, box, cells))
         return node
 
     return jax.tree.map(cut, program, is_leaf=lambda n: isinstance(n, _PARTS) or _are_neighbours(n))
@@ -64,19 +64,21 @@ def _reach(operator: Stencil | Windows, cells: int) -> int:
     # A box that holds an end of the mesh lies against it, and is two halos long or more.
     reaches = [len(operator.weights) // 2]
     for patch in operator.patches:
-        at_end = patch.starts == (0,) == (patch.back,) or patch.starts == (cells - patch.size,) == (
-            cells + patch.back - len(patch.weights),
-        )
-        reaches.append(
-            max(patch.size, -(-len(patch.weights) // 2))
-            if at_end
-            else max(len(patch.weights), patch.size)
-        )
+        (start, *others), read = patch.starts, len(patch.weights)
+        is_first = start == patch.back == 0
+        is_last = start + patch.size == start - patch.back + read == cells
+        reaches += [patch.size, -(-read // 2) if (is_first or is_last) and not others else read]
     return max(reaches)
 
 
 def _cut_entries(tree: Any, box: range, cells: int) -> Any:
     return jax.tree.map(lambda array: array[np.arange(box.start, box.stop) % cells], tree)
+
+
+def _cut_neighbours(axis: Neighbours, box: range, cells: int) -> Neighbours:
+    axis = _cut_entries(axis, box, cells)
+    axis.joined[-1] &= len(box) == cells  # a box's sides do not meet
+    return axis
 
 
 def _cut_axis(program: OneAxis, box: range, cells: int) -> OneAxis:

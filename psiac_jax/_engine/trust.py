@@ -108,7 +108,7 @@ def _errors(axes: Axes, modes: jax.Array, ends: bool = False) -> tuple[jax.Array
     smaller += ROUNDING * jnp.finfo(modes.dtype).eps * _total(abs(modes), count)
     for after, axis in enumerate(reversed(axes) if ends else ()):
         # An end cell has one edge, and no cell beyond it to fill a dip. It looks one edge further.
-        before, following = axis.pair(larger, after, -1)
+        before, following = axis.pair(edges[-1 - after][1], after, -1)
         lifted = jnp.maximum(smaller, jnp.maximum(before, following))
         smaller = jnp.where((before < 0) | (following < 0), lifted, smaller)
     # Where the estimate passes through zero it dips for a cell or two. This fills such dips,

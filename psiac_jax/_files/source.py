@@ -38,6 +38,7 @@ class AxisFacts:
     basis: Basis | None = None
     periodic: bool | None = None
     positions: HostArray | None = None  # (cells, any number): some points of each cell
+    guessed: bool = False  # whether the basis is only the usual one of its format
 
 
 @dataclass

@@ -177,7 +177,7 @@ def test_runs_report_and_plots_shade_what_was_left(psiac):
     (filt, plan), u = guarded(2), shocks.burgers(2)[0]
     np.save("u.npy", members := np.array([np.roll(u, k, 0) for k in range(4)]))
     share = np.mean(np.asarray(filt.choices(u)) == ps.Choice.UNFILTERED)
-    report = filter_file("u.npy", "o.npz", filt, nodes=POINTS, stats="mean", memory="60kB")
+    report = filter_file("u.npy", "o.npz", filt, nodes=POINTS, stats="mean", memory="100kB")
     assert (report.unfiltered, report.chunks, report.diagnosis.ok) == (share, 2, True)
     np.testing.assert_allclose(np.load("o.npz")["mean"], plan(members).mean(axis=0), atol=1e-14)
     assert f"left {share:.1%} of the cells" in psiac(

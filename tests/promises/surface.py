@@ -39,6 +39,8 @@ def python_surface():
             if dataclasses.is_dataclass(item):
                 found |= {f"{path}.{field.name}": [] for field in dataclasses.fields(item)}
             for member, value in inspect.getmembers(item):
+                if hasattr(int, member) and issubclass(item, int):
+                    continue
                 if member[0] != "_" or (member == "__call__" and inspect.isfunction(value)):
                     found[f"{path}.{member}"] = parameters(value) if callable(value) else []
     return found

@@ -68,7 +68,7 @@ def contradictions(name: str, facts: Sequence[AxisFacts], filt: AnyFilter) -> It
                     f"{name} puts cell {i} at {x} = {at[i, j]:g}, but in {mesh}, it runs from "
                     f"{edges[i]:g} to {edges[i + 1]:g}; check --domain or --edges"
                 )
-        if said.basis is not None and not same_basis(said.basis, axis.basis, axis.degree):
+        if said.basis and not (said.guessed or same_basis(said.basis, axis.basis, axis.degree)):
             yield (
                 f"{name} says that its basis{along} is {said.basis.name}, but it is read as"
                 f" {axis.basis.name}"

@@ -21,7 +21,9 @@ def checked(field: Field, filt: AnyFilter, check: bool, strict: bool) -> Diagnos
         if strict:
             raise ValueError("strict makes errors of what the check finds, so it needs the check")
         return None
-    found = core_of(filt).diagnosis(sample_of(field), field.describe, field.axis_name)
+    found = core_of(filt).diagnosis(
+        sample_of(field), field.describe, None if field.origin else field.axis_name
+    )
     messages = (*field.doubts, *contradictions(field.name, field.facts, filt), *found.messages)
     if strict and messages:
         raise ValueError("; also, ".join(messages))

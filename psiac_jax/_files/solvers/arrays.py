@@ -7,7 +7,7 @@ import numpy as np
 
 from psiac_jax._arrays import HostArray
 from psiac_jax._files.solvers.elements import Elements, box_corners, line_nodes, tensor_nodes
-from psiac_jax._files.solvers.grid import NoGrid, basis_of, clusters, nearest
+from psiac_jax._files.solvers.grid import NoGrid, clusters, family_of, nearest
 from psiac_jax._files.source import Catalogue, Refusal
 
 _TOGETHER = ("nodes", "coordinates", "coords", "points", "xyz", "xy")
@@ -101,8 +101,8 @@ def _in_cell(path: Path, line: HostArray, low: HostArray, high: HostArray) -> Ho
     else:
         reach = None
     for stretch in [reach] if reach else [1, line_nodes("gauss", line.size)[-1]]:
-        if stretch <= 1 + 1e-3 and not (basis := basis_of(np.clip(line * stretch, -1, 1))).nodes:
-            return line_nodes(basis.name, line.size)
+        if family := family_of(line * stretch):
+            return line_nodes(family, line.size)
     if reach is None or reach > 1 or np.abs(line + line[::-1]).max() > 1e-3:
         raise Refusal(
             f"{path}: the cells' edges cannot be told from these nodes; give --edges and"

@@ -72,6 +72,7 @@ class Elements:
     subcells: HostArray | None = None  # the elements that hold finite volumes
     linked: tuple[Path, ...] = ()
     assumed: tuple[str, ...] = ()
+    nodes_guessed: bool = False
     placed: bool = True  # whether the corners are true positions, or give only the order
 
 

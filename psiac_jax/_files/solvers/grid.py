@@ -57,8 +57,9 @@ def grid_source(path: Path, elements: Elements, variables: Sequence[int]) -> Sou
     source.facts = tuple(
         AxisFacts(
             edges[a] if elements.placed else None,
-            basis_of(lines[a]),
+            _basis(lines[a]),
             None if periodic is None else a in periodic,
+            guessed=elements.nodes_guessed,
         )
         for a in kept
     )
@@ -66,12 +67,14 @@ def grid_source(path: Path, elements: Elements, variables: Sequence[int]) -> Sou
     return source
 
 
-def basis_of(nodes: HostArray) -> Basis:
-    """A named one, if these ascending nodes are its nodes but for noise."""
-    for family in "gauss", "lobatto", "equispaced":
-        if np.abs(line_nodes(family, nodes.size) - nodes).max() < _NEAR:
-            return Basis(family)
-    return Basis.nodal(nodes)
+def family_of(nodes: HostArray) -> str | None:
+    """Its name, if these ascending nodes are a family's but for noise."""
+    names = "gauss", "lobatto", "equispaced"
+    return next((n for n in names if np.abs(line_nodes(n, nodes.size) - nodes).max() < _NEAR), None)
+
+
+def _basis(nodes: HostArray) -> Basis:
+    return Basis(name) if (name := family_of(nodes)) else Basis.nodal(nodes)
 
 
 def clusters(values: HostArray, near: float) -> HostArray:

@@ -62,6 +62,7 @@ def read(file: Opened) -> Elements:
         values=values,
         dtype=arrays[0].dtype,
         time=float(attrs["time"]),
+        nodes_guessed=True,
         **mesh,
     )
 

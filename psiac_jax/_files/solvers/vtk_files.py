@@ -18,7 +18,7 @@ from psiac_jax._files.solvers.elements import (
     line_nodes,
     tensor_nodes,
 )
-from psiac_jax._files.solvers.grid import basis_of, clusters, nearest
+from psiac_jax._files.solvers.grid import clusters, family_of, nearest
 from psiac_jax._files.source import Refusal
 
 # A cell type's dimension, and its corners with the first axis fastest.
@@ -207,12 +207,8 @@ def _reference(points: HostArray, corners: HostArray) -> HostArray:
             ..., 0
         ]
     levels = clusters(nodes, 1e-3)
-    named = basis_of(levels) if levels.size <= 13 else None
-    return (
-        nodes
-        if named is None or named.nodes
-        else line_nodes(named.name, levels.size)[nearest(levels, nodes)]
-    )
+    family = family_of(levels)
+    return line_nodes(family, levels.size)[nearest(levels, nodes)] if family else nodes
 
 
 def _completed(nodes: HostArray, values: HostArray) -> tuple[HostArray, HostArray]:

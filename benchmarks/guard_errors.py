@@ -1,0 +1,36 @@
+"""python benchmarks/guard_errors.py OUT.png: errors beside shocks, as a table and a picture."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+import psiac_jax as ps
+from psiac_jax import dg, plot
+
+jax.config.update("jax_enable_x64", True)
+sys.path.append(str(TESTS := Path(__file__).parents[1] / "tests"))
+shocks = runpy.run_path(str(TESTS / "shocks.py"))
+
+NODES = np.polynomial.legendre.leggauss(6)[0]
+PROBLEMS = {"Burgers": "burgers", "Sod's tube": "sod", "square wave": "square_wave"}
+
+figure = Figure((13, 6), layout="constrained")
+print("| problem | degree | near: DG | unguarded | guarded | far: DG | unguarded | guarded |")
+print("|---" * 8 + "|")
+for (title, name), (above, below) in zip(PROBLEMS.items(), figure.subplots(2, 3).T, strict=True):
+    for degree in 1, 3, 2:
+        u, exact, jumps = shocks[name](degree)
+        mesh = ps.Mesh.uniform(0, 1, len(u), periodic=name != "sod")
+        x, filters = mesh.points(NODES), [ps.Filter(mesh, degree, guard=g) for g in (False, True)]
+        away = abs(x[..., None] - jumps).min(axis=-1) * mesh.cells
+        results = dg.evaluate(u, NODES), *(filt.on_cells(NODES)(u) for filt in filters)
+        places = (away >= 3) & (away <= 10), away > 10
+        errors = [abs(np.asarray(y) - exact(x))[place].max() for place in places for y in results]
+        print(f"| {title} | {degree} | " + " | ".join(f"{e:.1e}" for e in errors) + " |")
+    plot.field(filters[1], u, above).set_title(f"{title}, degree 2, guarded")
+    plot.errors(filters[1], u, exact, below).set_ylim(1e-11, 1)
+figure.savefig(sys.argv[1], dpi=80)

@@ -1,0 +1,183 @@
+"""Small files in solvers' formats, written from a function and not by the readers' own code."""
+
+import itertools
+import struct
+from pathlib import Path
+
+import h5py
+import msgpack
+import numpy as np
+from numpy.polynomial.legendre import Legendre, leggauss
+from vtkmodules import vtkCommonDataModel as model
+from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
+from vtkmodules.vtkCommonCore import vtkPoints
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader, vtkXMLUnstructuredGridWriter
+
+
+def quadric(x):
+    """Differs under every exchange or reversal of the axes. x is (..., dim)."""
+    return 1 + sum((i + 1) * x[..., i] ** 2 for i in range(x.shape[-1])) + x.prod(axis=-1)
+
+
+def lobatto(count):
+    return np.r_[-1, Legendre.basis(count - 1).deriv().roots(), 1]
+
+
+def lattice(line, dim):
+    """The first axis runs fastest."""
+    return np.array(list(itertools.product(line, repeat=dim)), float)[:, ::-1]
+
+
+def elements(edges, seed=0, turn=True):
+    """A function from reference points to (elements, points, dim), in no order or orientation."""
+    rng, dim = np.random.default_rng(seed), len(edges)
+    boxes = rng.permutation(np.array(list(itertools.product(*map(itertools.pairwise, edges)))))
+    turns = np.array(
+        [
+            np.eye(dim)[rng.permutation(dim)] * rng.choice([-1, 1], dim) if turn else np.eye(dim)
+            for _ in boxes
+        ]
+    )
+    return lambda at: boxes.mean(axis=2)[:, None] + at @ turns * np.diff(boxes)[:, None, :, 0] / 2
+
+
+def trixi(path, level, dim, fields, line=None, time=0.0):
+    """A full tree on [-1, 1]^dim, with its parents between the leaves."""
+    cells, path = [], Path(path)
+
+    def grow(centre, depth):
+        cells.append((centre, depth))
+        for side in lattice([-1, 1], dim) if depth < level else ():
+            grow(centre + side / 2 ** (depth + 1), depth + 1)
+
+    grow(np.zeros(dim), 0)
+    centres, levels = map(np.array, zip(*cells, strict=True))
+    leaves, line = levels == level, lobatto(3) if line is None else line
+    with h5py.File(path.with_name("mesh.h5"), "w") as file:
+        file.attrs.update(mesh_type="TreeMesh", ndims=dim, n_leaf_cells=leaves.sum())
+        file.attrs.update(length_level_0=2.0, periodicity=np.zeros(dim, "u1"))
+        file.update(coordinates=centres, levels=levels, child_ids=np.outer(~leaves, [1] * 2**dim))
+    with h5py.File(path, "w") as file:
+        file.attrs.update(ndims=dim, polydeg=len(line) - 1, n_elements=leaves.sum(), time=time)
+        file.attrs.update(n_vars=len(fields), mesh_type="TreeMesh", mesh_file="mesh.h5")
+        for i, (name, f) in enumerate(fields.items(), 1):
+            file[f"variables_{i}"] = f(
+                centres[leaves, None] + lattice(line, dim) / 2**level
+            ).ravel()
+            file[f"variables_{i}"].attrs["name"] = name
+
+
+def flexi(path, edges, f, finite_volumes=None, seed=0, mesh="mesh.h5"):
+    place = elements(edges, seed)
+    points = place(lattice(leggauss(3)[0], 3))
+    with h5py.File(Path(path).with_name(mesh), "w") as file:
+        file.attrs.update(nElems=[len(points)], Ngeo=[1])
+        file.update(NodeCoords=place(lattice([-1, 1], 3)).reshape(-1, 3), BCType=[[2, 0, 0, 0]])
+    with h5py.File(path, "w", userblock_size=1024) as file:
+        file["DG_Solution"] = f(points).reshape(-1, 3, 3, 3, 1)
+        words = {"NodeType": "GAUSS", "VarNames": "Density", "MeshFile": mesh}
+        file.attrs.update({key: np.array([word.ljust(40)], "S") for key, word in words.items()})
+        file.attrs["Time"] = [0.5]
+        if finite_volumes:
+            file.attrs["VarNamesAdd"] = np.array(["FV_Elems"], "S")
+            file["ElemData"] = finite_volumes(points.mean(axis=1))[:, None] * 1.0
+
+
+def pyfr(path, edges, f, uuid="a"):
+    dim, place = len(edges), elements(edges)
+    kind, corners = ("quad", "hex")[dim - 2], place(lattice([-1, 1], dim))
+    with h5py.File(Path(path).with_suffix(".pyfrm"), "w") as file:
+        nodes = np.zeros(corners.size // dim, [("location", "f8", dim)])
+        cells = np.zeros(len(corners), [("nodes", "i8", 2**dim), ("curved", "?")])
+        nodes["location"], cells["nodes"] = (
+            corners.reshape(-1, dim),
+            np.r_[: len(nodes)].reshape(len(cells), -1),
+        )
+        file.update({"mesh-uuid": uuid, "nodes": nodes, f"eles/{kind}": cells})
+        file[f"eles/{kind}"].attrs["pts"] = lattice([-1, 1], dim)
+    with h5py.File(path, "w") as file:
+        at = np.random.default_rng(1).permutation(lattice(leggauss(3)[0], dim))
+        file.update({"mesh-uuid": "a", "stats": "[data]\nfields = rho\n"})
+        file[f"soln/p2-{kind}"] = f(place(at))[:, None]
+        file[f"soln/p2-{kind}"].attrs["pts"] = at
+
+
+def nek(path, edges, f, dtype="<f8", coordinates=True, seed=0):
+    dim = len(edges)
+    points = elements(edges)(lattice(lobatto(4), dim))
+    order, count = np.random.default_rng(seed).permutation(len(points)), len(points)
+    header = (
+        f"#std {dtype[2]} 4 4 {4 if dim == 3 else 1} {count} {count} 0.25E+01 7 0 1"
+        f" {'X' * coordinates}P"
+    )
+    parts = [np.array(6.54321, f"{dtype[0]}f4"), (order + 1).astype(f"{dtype[0]}i4")]
+    parts += [points[order].swapaxes(1, 2).astype(dtype)] * coordinates + [
+        f(points[order]).astype(dtype)
+    ]
+    Path(path).write_bytes(header.ljust(132).encode() + b"".join(part.tobytes() for part in parts))
+
+
+def gkeyll(path, data, about=None, ranges=None):
+    """`data` is (cells..., numbers), on the unit box. `ranges` cuts its first axis."""
+    cells, record = data.shape[:-1], msgpack.packb(about) if about else b""
+
+    def whole(*numbers):
+        return struct.pack(f"<{len(numbers)}Q", *numbers)
+
+    content = b"gkyl0" + whole(1, 3 if ranges else 1, len(record)) + record
+    content += whole(2, len(cells), *cells) + np.repeat([0.0, 1.0], len(cells)).tobytes()
+    content += whole(8 * data.shape[-1], np.prod(cells))
+    content += whole(len(ranges)) if ranges else data.tobytes()
+    for a, b in ranges or ():
+        content += whole(a + 1, *[1] * len(cells[1:]), b, *cells[1:], data[a:b, ..., 0].size)
+        content += data[a:b].tobytes()
+    Path(path).write_bytes(content)
+
+
+def vtk_nodes(kind, degree):
+    """The cell's points on VTK's reference cell, as VTK itself lists them."""
+    cell = getattr(model, f"vtk{kind}")()
+    dim = cell.GetCellDimension()
+    if kind.startswith("Lagrange"):
+        simplex = kind.endswith(("Triangle", "Tetra"))
+        count = sum(not simplex or sum(n) <= degree for n in np.ndindex(*[degree + 1] * dim))
+        cell.GetPointIds().SetNumberOfIds(count)
+        cell.GetPoints().SetNumberOfPoints(count)
+        if simplex:
+            cell.Initialize()
+        elif dim > 1:
+            cell.SetOrder(*[degree] * dim)
+    listed = cell.GetParametricCoords()
+    return cell.GetCellType(), np.reshape(listed, (-1, 3))[: cell.GetNumberOfPoints(), :dim]
+
+
+def vtu(path, kind, points, fields):
+    """`points` is (cells, K, dim), in VTK's order."""
+    grid, stored = model.vtkUnstructuredGrid(), vtkPoints()
+    flat = np.pad(points.reshape(-1, points.shape[-1]), [(0, 0), (0, 3 - points.shape[-1])])
+    stored.SetData(numpy_to_vtk(flat, deep=True))
+    grid.SetPoints(stored)
+    for ids in np.arange(len(flat)).reshape(len(points), -1).tolist():
+        grid.InsertNextCell(kind, len(ids), ids)
+    for name, f in fields.items():
+        array = numpy_to_vtk(np.reshape(f(points), (len(flat), -1)), deep=True)
+        array.SetName(name)
+        grid.GetPointData().AddArray(array)
+    writer = vtkXMLUnstructuredGridWriter()
+    writer.SetFileName(str(path))
+    writer.SetInputData(grid)
+    assert writer.Write()
+
+
+def read_by_vtk(path):
+    """The points, the arrays by name, and the grid."""
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(path))
+    reader.Update()
+    grid = reader.GetOutput()
+    data = grid.GetPointData()
+    arrays = {
+        data.GetArrayName(i): vtk_to_numpy(data.GetArray(i))
+        for i in range(data.GetNumberOfArrays())
+    }
+    return vtk_to_numpy(grid.GetPoints().GetData()), arrays, grid

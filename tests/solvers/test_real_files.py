@@ -1,0 +1,69 @@
+"""Solvers' own files, against the values that their problems are known to have."""
+
+import numpy as np
+import pytest
+
+from lookalikes import read_by_vtk
+from psiac_jax.files import read_solution
+
+
+@pytest.fixture
+def filtered(psiac, reference_data):
+    def run(name, options=""):
+        psiac(f"filter {reference_data}/solvers/{name} -o out.vtu --strict {options}")
+        points, arrays, _ = read_by_vtk("out.vtu")
+        return points.T, arrays
+
+    return run
+
+
+def test_trixi(filtered):
+    (x, y, _), found = filtered("trixi/advection/solution_000000018.h5", "--uniform 7")
+    assert abs(found["scalar"] - 1 - np.sin(np.pi * (x + y + 0.5)) / 2).max() < 1e-6
+
+
+def test_trixi_with_a_mesh_that_a_later_run_wrote(psiac, reference_data):
+    path = reference_data / "solvers/trixi/advection/solution_000000040.h5"
+    assert "is not the mesh of" in psiac(f"filter {path} -o out.vtu", fails=True)
+
+
+def test_flexi_sod_tube(filtered):
+    (x, y, _), found = filtered("flexi/sod/reggie_sod_State_0000000.100000000.h5")
+    assert not y.any()
+    assert np.interp(0.555, x, found["Density"]) == pytest.approx(0.426, abs=1e-3)
+    assert np.ptp(found["Density"]) < 1.01 * (1 - 0.125)
+
+
+@pytest.mark.parametrize(
+    ("name", "variable"), [("pyfr/euler-vortex-2.0.pyfrs", "rho"), ("vtu/pyfr.vtu", "Density")]
+)
+def test_pyfr_vortex(filtered, name, variable):
+    (x, y, _), found = filtered(name, f"--var {variable}")
+    rho = (1 - 11.664 * np.exp((1 - x**2 - (y - 2) ** 2) / 2.25) / (8 * np.pi**2)) ** 2.5
+    assert abs(found[variable] - rho).max() < 0.7 * 6.8e-4
+
+
+def test_gkeyll_agrees_with_postgkyl(reference_data):
+    folder = reference_data / "solvers/gkeyll"
+    modes = read_solution(folder / "twostream-f-p2.gkyl")["f"]
+    at = np.polynomial.legendre.legvander([-2 / 3, 0, 2 / 3], 2) * np.sqrt([0.5, 1.5, 2.5])
+    with np.load(folder / "twostream_postgkyl_interp.npz") as theirs:
+        values = np.einsum("xymn,im,jn->xiyj", modes, at, at).reshape(192, 96)
+        np.testing.assert_allclose(values, theirs["f"], atol=1e-12)
+
+
+def test_nek_mixing_layer_keeps_its_range(filtered):
+    u = filtered("nek5000/mixlay0.f00001", "--var u")[1]["u"]
+    np.testing.assert_allclose([u.min(), u.max()], [-0.46, 1.55], atol=0.05 * 2.01)
+
+
+@pytest.mark.parametrize("name", ["vtu/ngsolve.vtu", "vtu/mfem/pv.pvd"])
+def test_vtu(filtered, reference_data, name):
+    (x, y, _), found = filtered(name)
+    assert abs(found["u"] - np.sin(5 * x) * np.cos(3 * y)).max() < 6e-4
+
+
+@pytest.mark.parametrize(("name", "error"), [("N3_K20", 3e-6), ("N8_K10", 1e-9)])
+def test_matlab_arrays_with_coordinates(filtered, name, error):
+    (x, _, _), found = filtered(f"other/advec_{name}.mat")
+    assert abs(found["u"] - np.sin(x)).max() < error
