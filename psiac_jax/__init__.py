@@ -5,12 +5,13 @@ from psiac_jax._diagnosis import Diagnosis, DiagnosisWarning
 from psiac_jax._filters import (
     Choice,
     Filter,
+    PatchFilter,
     PiecewisePolynomial,
     Plan,
     PrecisionWarning,
     TensorFilter,
 )
-from psiac_jax._geometry import GradingWarning, Mesh
+from psiac_jax._geometry import GradingWarning, Mesh, UnstructuredMesh
 
 __version__ = "0.1.0"
 
@@ -23,8 +24,10 @@ __all__ = [
     "GradingWarning",
     "Kernel",
     "Mesh",
+    "PatchFilter",
     "PiecewisePolynomial",
     "Plan",
     "PrecisionWarning",
     "TensorFilter",
+    "UnstructuredMesh",
 ]

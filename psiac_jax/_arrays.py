@@ -1,6 +1,7 @@
 """Arrays on the host and in a trace, and code that serves both."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
@@ -54,6 +55,13 @@ def replicated(array: AnyArray) -> AnyArray:
     if not any(sharding.spec):
         return array
     return jax.sharding.reshard(array, sharding.update(spec=jax.sharding.PartitionSpec()))
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> HostArray:
+    """Zeros. JAX uses host memory without a copy if it starts on a multiple of 64 bytes."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def is_traced(*trees: Any) -> bool:

@@ -93,7 +93,7 @@ def filter_file(
     output
         Its suffix gives the format. It gets its name only when it is whole.
     filt
-        A `Filter` or a `TensorFilter`.
+        A `Filter`, a `TensorFilter` or a `PatchFilter`.
     nodes, x, project
         Exactly one: the arguments of `filt.on_cells` or `filt.at`, or True for `filt.project`.
     var, cell_axis, mode_axis

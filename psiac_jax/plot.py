@@ -14,11 +14,11 @@ from psiac_exact import Kernel
 from psiac_exact.internal import kernel_table, rational
 from psiac_jax._arrays import HostArray
 from psiac_jax._extras import require
-from psiac_jax._filters import Choice, Filter, TensorFilter, axes_of, core_of, spec_of
-from psiac_jax._geometry import locate, midpoints
+from psiac_jax._filters import Choice, Filter, PatchFilter, TensorFilter, axes_of, core_of, spec_of
+from psiac_jax._geometry import lagrange_nodes, locate, midpoints, shape_of
 from psiac_jax._weights import cell_factors, in_legendre
 
-__all__ = ["change", "errors", "field", "field_2d", "kernel"]
+__all__ = ["change", "errors", "field", "field_2d", "gradient_2d", "kernel"]
 
 _RAW, _FILTERED = "#D55E00", "#0072B2"
 _SHADES = {Choice.ONE_SIDED: "#009E73", Choice.NARROWER: "#E69F00", Choice.UNFILTERED: "#444444"}
@@ -92,8 +92,10 @@ def errors(filt: Filter, u: Any, exact: Any, ax: Any = None, *, x: Any = None) -
     return ax
 
 
-def field_2d(filt: TensorFilter, u: Any, axes: Any = None) -> Any:
+def field_2d(filt: TensorFilter | PatchFilter, u: Any, axes: Any = None) -> Any:
     """One field before and after, and the change, on three `axes`. In 3D, a plane mid-way in z."""
+    if isinstance(filt, PatchFilter):
+        return _on_patches(filt, u, [(0, 0)], axes, "")
     u, (fx, fy, *rest) = _one_field(filt, u), filt.filters
     grids = [midpoints(max(512 // f.mesh.cells, 1)) for f in (fx, fy)]
     modes, filtered = _modes(filt, u), np.asarray(filt.on_cells([*grids, *[[0.0]] * len(rest)])(u))
@@ -111,17 +113,8 @@ def field_2d(filt: TensorFilter, u: Any, axes: Any = None) -> Any:
         np.append(f.mesh.points(nodes - 1 / nodes.size), f.mesh.domain[1])
         for f, nodes in zip((fx, fy), grids, strict=True)
     )
-    if axes is None:
-        pyplot = require("matplotlib.pyplot", "plot")
-        axes = pyplot.subplots(1, 3, figsize=(13, 3.8), layout="constrained")[1]
-    same = {"vmin": np.nanmin(raw), "vmax": np.nanmax(raw)}
-    centred = {"cmap": "RdBu_r", "norm": require("matplotlib.colors", "plot").CenteredNorm()}
-    panels = (
-        ("DG", raw, same),
-        ("filtered", filtered, same),
-        ("filtered - DG", filtered - raw, centred),
-    )
-    for ax, (title, values, style) in zip(axes, panels, strict=True):
+    axes = _three(axes)
+    for ax, (title, values, style) in zip(axes, _panels(raw, filtered), strict=True):
         image = values.transpose(1, 3, 0, 2).reshape(y.size - 1, x.size - 1)
         ax.figure.colorbar(ax.pcolormesh(x, y, image, rasterized=True, **style), ax=ax)
         ax.set(title=title, xlabel="x", ylabel="y")
@@ -142,6 +135,53 @@ def field_2d(filt: TensorFilter, u: Any, axes: Any = None) -> Any:
     return axes
 
 
+def gradient_2d(filt: PatchFilter, u: Any, axes: Any = None) -> Any:
+    """The size of one field's gradient on an unstructured mesh, as `field_2d` draws its values."""
+    if not isinstance(filt, PatchFilter):
+        raise TypeError(f"filt must be a PatchFilter, got {type(filt)}")
+    return _on_patches(filt, u, [(1, 0), (0, 1)], axes, "|gradient|: ")
+
+
+def _on_patches(filt: PatchFilter, u: Any, derivatives: list, axes: Any, prefix: str) -> Any:
+    shape, core, count = shape_of(filt.mesh), core_of(filt), len(filt.mesh.cells)
+    if shape.dim != 2:
+        raise ValueError("only 2D unstructured fields are drawn; write .vtu for ParaView")
+    u, xi = _one_field(filt, u), lagrange_nodes(shape, int(np.clip(200 // count**0.5, 1, 8)))
+    both = np.array([(core.unfiltered(u, xi, n), filt.on_cells(xi, n)(u)) for n in derivatives])
+    raw, filtered = np.linalg.norm(both, axis=0) if prefix else both[0]
+    parts = require("matplotlib.tri", "plot").Triangulation(*xi.T)
+    inner = parts.triangles[np.abs(np.linalg.det(np.diff(xi[parts.triangles], axis=1))) > 1e-9]
+    triangles = (len(xi) * np.arange(count)[:, None, None] + inner).reshape(-1, 3)
+    x, y = filt.mesh.points(xi).reshape(-1, 2).T
+    for ax, (title, values, style) in zip(
+        axes := _three(axes), _panels(raw, filtered), strict=True
+    ):
+        image = ax.tripcolor(
+            x, y, triangles, values.ravel(), shading="gouraud", rasterized=True, **style
+        )
+        ax.figure.colorbar(image, ax=ax)
+        ax.set(title=prefix + title, xlabel="x", ylabel="y")
+        ax.margins(0)
+    return axes
+
+
+def _panels(raw: HostArray, filtered: HostArray) -> list[tuple[str, HostArray, dict[str, Any]]]:
+    same = {"vmin": np.nanmin(raw), "vmax": np.nanmax(raw)}
+    centred = {"cmap": "RdBu_r", "norm": require("matplotlib.colors", "plot").CenteredNorm()}
+    return [
+        ("DG", raw, same),
+        ("filtered", filtered, same),
+        ("filtered - DG", filtered - raw, centred),
+    ]
+
+
+def _three(axes: Any) -> Any:
+    if axes is not None:
+        return axes
+    pyplot = require("matplotlib.pyplot", "plot")
+    return pyplot.subplots(1, 3, figsize=(13, 3.8), layout="constrained")[1]
+
+
 def _axes(ax: Any) -> Any:
     return ax or require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
@@ -150,7 +190,7 @@ def _count(filt: Filter) -> int:
     return int(np.clip(2000 // filt.mesh.cells, 2, 24))
 
 
-def _one_field(filt: Filter | TensorFilter, u: Any) -> HostArray:
+def _one_field(filt: Filter | TensorFilter | PatchFilter, u: Any) -> HostArray:
     u = np.asarray(spec_of(filt).check(u))
     if u.shape != spec_of(filt).shape or u.dtype.kind == "c":
         raise ValueError(

@@ -9,6 +9,7 @@ import numpy as np
 
 from psiac_exact.internal import MAX_DG_DEGREE
 from psiac_jax._arrays import HostArray
+from psiac_jax._cli.summary import described_cells
 from psiac_jax._diagnosis import likely_reading
 from psiac_jax._files import Field, Input, Request, open_catalogue, sample_of
 
@@ -61,6 +62,9 @@ def _as_stated(field: Field) -> Iterator[str]:
         f", {size} along {dim}" for dim, size in zip(field.dims, field.batch, strict=True)
     )
     yield f"by default: {field.name}, {field.dtype.name}, {math.prod(field.batch)} field(s){batch}"
+    if field.unstructured:
+        yield f"  {described_cells(field)}"
+        return
     for i, facts in enumerate(field.facts):
         parts = [f"{field.shape[i]} cells of degree {field.shape[count + i] - 1}"]
         if facts.edges is not None:

@@ -19,8 +19,9 @@ from psiac_jax._files import (
     read_positions,
     stream,
 )
-from psiac_jax._filters import AnyFilter, Sampling, axes_of
-from psiac_jax._geometry import MAX_NODES, midpoints
+from psiac_jax._filters import AnyFilter, PatchFilter, Sampling, axes_of
+from psiac_jax._geometry import MAX_NODES, lagrange_nodes, midpoints, shape_of
+from psiac_jax._weights import quadrature
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -88,6 +89,7 @@ def run(options: argparse.Namespace) -> None:
 
 def _sampling(filt: AnyFilter, options: argparse.Namespace) -> Sampling:
     axes = axes_of(filt)
+    dim = filt.mesh.vertices.shape[1] if isinstance(filt, PatchFilter) else len(axes)
     derivative: Any = options.derivative[0] if len(options.derivative) == 1 else options.derivative
     if len(axes) == 1 and len(options.derivative) > 1:
         raise ValueError("--derivative takes one order on a 1D mesh")
@@ -95,9 +97,21 @@ def _sampling(filt: AnyFilter, options: argparse.Namespace) -> Sampling:
         return Sampling(filt, project=True, derivative=derivative)
     if options.at:
         return Sampling(
-            filt, x=read_positions(options.at, len(axes), options.decimal), derivative=derivative
+            filt, x=read_positions(options.at, dim, options.decimal), derivative=derivative
         )
     option = "--uniform" if options.uniform else "--gauss"
+    if isinstance(filt, PatchFilter):
+        (count,) = per_axis(options.uniform or options.gauss or [filt.degree + 3], 1, option)
+        shape, count = (
+            shape_of(filt.mesh),
+            whole_number(count, option, 1 if options.gauss else 2, 8 if options.gauss else 16),
+        )
+        xi = (
+            quadrature(shape, 2 * count - 1)[0]
+            if options.gauss
+            else lagrange_nodes(shape, count - 1)
+        )
+        return Sampling(filt, xi, derivative=derivative)
     counts = options.uniform or options.gauss or [axis.degree + 1 for axis in axes]
     nodes = []
     for count in per_axis(counts, len(axes), option):

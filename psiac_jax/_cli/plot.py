@@ -15,7 +15,7 @@ from psiac_jax._cli.options import add_field_arguments, listed
 from psiac_jax._cli.setup import open_field, side_files
 from psiac_jax._diagnosis import DiagnosisWarning
 from psiac_jax._files import Field, check_apart, check_target, checked, read_positions
-from psiac_jax._filters import Filter, with_subcells
+from psiac_jax._filters import Filter, PatchFilter, with_subcells
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -70,8 +70,12 @@ def _field(options: argparse.Namespace) -> Any:
     if not isinstance(filt, Filter):
         if options.exact:
             raise ValueError("--exact draws the errors of 1D fields only")
-        figure = new_figure(13, 3.8)
-        plot.field_2d(filt, u, figure.subplots(1, 3))
+        rows = 1 + isinstance(filt, PatchFilter)
+        figure = new_figure(13, 3.8 * rows)
+        axes = figure.subplots(rows, 3, squeeze=False)
+        plot.field_2d(filt, u, axes[0])
+        if isinstance(filt, PatchFilter):
+            plot.gradient_2d(filt, u, axes[1])
     elif options.exact:
         figure, table = new_figure(8, 4.5), read_positions(options.exact, 2, options.decimal)
         if table.ndim != 2 or table.shape[1] != 2:

@@ -20,6 +20,18 @@ from psiac_jax._files import (
 from psiac_jax._filters import AnyFilter, Filter, TensorFilter
 from psiac_jax._geometry import Mesh, Unfit, with_period
 
+_FOR_GRIDS = (
+    "basis",
+    "basis_nodes",
+    "blend",
+    "boundary",
+    "degree",
+    "interior",
+    "periodic",
+    "periodic_axes",
+    "scale",
+    "split",
+)
 _TRANSPOSED = "if it is transposed, name its axes with --cell-axis and --mode-axis"
 
 
@@ -41,6 +53,9 @@ def open_field(names: list[str], options: argparse.Namespace) -> tuple[Field, An
         Input(paths, stacked, request, count or None, options.cell_axis, options.mode_axis, cells)
     )
     try:
+        if field.unstructured:
+            _refuse_grid_options(field, options)
+            return field, field.unstructured.filter(field.name, guard=options.guard is not False)
         axes = "xyz"[: len(field.facts)]
         if unknown := set(options.periodic_axes) - set(axes):
             raise ValueError(f"--periodic-axes: the mesh has no axis {unknown.pop()!r}")
@@ -56,6 +71,15 @@ def open_field(names: list[str], options: argparse.Namespace) -> tuple[Field, An
 def side_files(options: argparse.Namespace, *others: Path | None) -> list[Path]:
     """The files beside the input that the options name."""
     return [file_and_array(p)[0] for p in (*options.meshes, *others) if isinstance(p, Path)]
+
+
+def _refuse_grid_options(field: Field, options: argparse.Namespace) -> None:
+    for name in _FOR_GRIDS:
+        if getattr(options, name) and getattr(options, name) != ["np0"]:
+            raise ValueError(
+                f"--{name.replace('_', '-')} is for tensor grids, and {field.name} has an"
+                " unstructured mesh"
+            )
 
 
 def _mesh(given: Any, first_input: Path, options: argparse.Namespace) -> Mesh:

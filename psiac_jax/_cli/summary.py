@@ -8,7 +8,8 @@ import jax
 
 from psiac_jax._engine import backend
 from psiac_jax._files import Field, Report
-from psiac_jax._filters import AnyFilter, axes_of
+from psiac_jax._filters import AnyFilter, axes_of, spec_of
+from psiac_jax._geometry import SHAPES
 
 
 def summary(field: Field, filt: AnyFilter, report: Report) -> Iterator[str]:
@@ -18,6 +19,9 @@ def summary(field: Field, filt: AnyFilter, report: Report) -> Iterator[str]:
     yield f"read {field.name}: {count} field{'s' * (count > 1)}{f' ({batch})' * bool(batch)}{order}"
     if field.origin:
         yield f"  {field.origin}; variables: {', '.join(field.names)}"
+    if field.unstructured:
+        guarded = ", guarded" * spec_of(filt).guarded
+        yield f"  {described_cells(field)}; patch fits{guarded}, with all sides as boundaries"
     for name, axis in zip("xyz", axes_of(filt), strict=False):
         mesh = axis.mesh
         yield (
@@ -43,6 +47,15 @@ def summary(field: Field, filt: AnyFilter, report: Report) -> Iterator[str]:
             )
     if report.unfiltered is not None:
         yield f"  the guard left {report.unfiltered:.1%} of the cells as they were"
+
+
+def described_cells(field: Field) -> str:
+    assert field.unstructured
+    vertices, cells, degree, *_ = field.unstructured
+    shape = SHAPES.get((vertices.shape[1], cells.shape[1]))
+    return f"{len(cells)} unstructured cells of degree {degree}" + (
+        f", each a {shape.name}" if shape else ""
+    )
 
 
 def _method(settings: dict[str, Any], periodic: bool) -> str:

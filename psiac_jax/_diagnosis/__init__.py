@@ -4,6 +4,7 @@ A DG field is nearly continuous, and a sound filter changes it by about its own 
 tested on lines: the 1D fields along each axis.
 """
 
+from psiac_jax._diagnosis.patches import Measured, diagnose_patches
 from psiac_jax._diagnosis.readings import likely_reading
 from psiac_jax._diagnosis.report import Diagnosis, DiagnosisWarning, diagnose
 from psiac_jax._diagnosis.sample import Sample, bounded_sample, whole_sample
@@ -11,9 +12,11 @@ from psiac_jax._diagnosis.sample import Sample, bounded_sample, whole_sample
 __all__ = [
     "Diagnosis",
     "DiagnosisWarning",
+    "Measured",
     "Sample",
     "bounded_sample",
     "diagnose",
+    "diagnose_patches",
     "likely_reading",
     "whole_sample",
 ]

@@ -50,8 +50,10 @@ def whole_sample(u: HostArray, axes: int) -> Sample:
     )
 
 
-def bounded_sample(read: Reader, shape: tuple[int, ...], axes: int, eps: float) -> Sample:
-    """Fields from first to last. Of a huge one, blocks of cells from end to end of each axis."""
+def bounded_sample(
+    read: Reader, shape: tuple[int, ...], axes: int, eps: float, whole: bool
+) -> Sample:
+    """Fields from first to last. Of a huge one, unless `whole`, blocks of cells along each axis."""
     batch, field = shape[: -2 * axes], shape[-2 * axes :]
     total, size = math.prod(batch), math.prod(field)
     # A large input can afford more.
@@ -62,7 +64,7 @@ def bounded_sample(read: Reader, shape: tuple[int, ...], axes: int, eps: float) 
     numbers = np.unique(np.minimum(places, total - 1).astype(int))
     members = [tuple(map(int, np.unravel_index(number, batch))) for number in numbers]
     most = int((2 * budget / math.prod(field[axes:])) ** (1 / axes))
-    runs = [_runs(n, n if size <= 2 * budget else max(most, 48)) for n in field[:axes]]
+    runs = [_runs(n, n if whole or size <= 2 * budget else max(most, 48)) for n in field[:axes]]
 
     def blocks(box: tuple[slice, ...], axis: int) -> HostArray:
         if axis == axes:

@@ -1,5 +1,6 @@
 """Running operators, under every JAX transformation. It knows no mesh and no kernel."""
 
+from psiac_jax._engine.blended import Blended, Fitter, Judge
 from psiac_jax._engine.choosing import Chooser
 from psiac_jax._engine.entry import run
 from psiac_jax._engine.guarded import Counting, Guarded, Term
@@ -18,9 +19,12 @@ from psiac_jax._engine.trust import Neighbours
 
 __all__ = [
     "AxisByAxis",
+    "Blended",
     "Chooser",
     "Counting",
+    "Fitter",
     "Guarded",
+    "Judge",
     "Neighbours",
     "OneAxis",
     "Overlaid",

@@ -83,7 +83,7 @@ class Counting:
             y, kept = Counting(program.usual)(u)
             marked = program.marked.reshape(program.marked.shape[: -_axes(program.sampled)])
             return program.over(y, u), marked if kept is None else marked | kept
-        return program.with_kept(u) if isinstance(program, Guarded) else (program(u), None)
+        return program.with_kept(u) if hasattr(program, "with_kept") else (program(u), None)
 
 
 def _axes(program: Program) -> int:

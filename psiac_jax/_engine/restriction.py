@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from psiac_jax._engine.blended import Blended
 from psiac_jax._engine.guarded import Guarded
 from psiac_jax._engine.operators import Patch, Stencil, Windows, is_local
 from psiac_jax._engine.programs import AxisByAxis, OneAxis, Program, Scattered
@@ -21,6 +22,8 @@ _PARTS = (OneAxis, AxisByAxis, Scattered)
 
 def halos(program: Program, cells: Sequence[int]) -> list[int] | None:
     """For each axis, or None if the outputs do not belong to cells."""
+    if isinstance(program, Blended):
+        return None
     found = [0] * len(cells)
     for part in _nodes(program, _PARTS):
         for axis, one in enumerate(getattr(part, "programs", [part])):

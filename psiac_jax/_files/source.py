@@ -11,7 +11,8 @@ import numpy as np
 from psiac_exact import Basis
 from psiac_jax._arrays import HostArray
 from psiac_jax._files.raw import Box, extent, whole
-from psiac_jax._filters import Coordinate
+from psiac_jax._filters import Coordinate, PatchFilter
+from psiac_jax._geometry import UnstructuredMesh
 
 
 class Refusal(ValueError):
@@ -41,6 +42,24 @@ class AxisFacts:
     guessed: bool = False  # whether the basis is only the usual one of its format
 
 
+class Unstructured(NamedTuple):
+    """What a file says of a mesh that is no tensor grid."""
+
+    vertices: HostArray
+    cells: HostArray
+    degree: int
+    nodes: HostArray
+    regions: HostArray | None = None
+
+    def filter(self, name: str, **options: Any) -> PatchFilter:
+        try:
+            mesh = UnstructuredMesh(self.vertices, self.cells)
+            options.setdefault("regions", self.regions)
+            return PatchFilter(mesh, self.degree, self.nodes, **options)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+
+
 @dataclass
 class Source:
     """`read(box, out)` fills `out`, of any floating type and strides. Missing values are NaN."""
@@ -63,6 +82,7 @@ class Source:
     names: tuple[str, ...] = ()  # a solver's variables: one, or those along the first axis
     origin: str | None = None  # the solver, and what had to be assumed of its file
     subcells: HostArray | None = None  # the cells that hold finite volumes
+    unstructured: Unstructured | None = None
     siblings: "Catalogue" = field(default_factory=dict)
 
     def load(self) -> HostArray:

@@ -12,6 +12,7 @@ from psiac_jax._filters.labels import (
     same_basis,
     stored_basis,
 )
+from psiac_jax._filters.patches import PatchCore, PatchFilter
 from psiac_jax._filters.plan import Plan, for_chunk, halos_of
 from psiac_jax._filters.polynomial import PiecewisePolynomial
 from psiac_jax._filters.sampling import FORMAT_VERSION, Coordinate, Sampling
@@ -23,6 +24,8 @@ __all__ = [
     "Choice",
     "Coordinate",
     "Filter",
+    "PatchCore",
+    "PatchFilter",
     "PiecewisePolynomial",
     "Plan",
     "PrecisionWarning",

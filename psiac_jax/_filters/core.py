@@ -137,9 +137,9 @@ def _choices(chooser: Chooser, kinds: jax.Array, u: jax.Array) -> jax.Array:
 
 
 @singledispatch
-def core_of(filt: Any) -> Core:
-    """Each kind of filter registers how it hands over its core."""
-    raise TypeError(f"filt must be a Filter or a TensorFilter, got {type(filt)}")
+def core_of(filt: Any) -> Any:
+    """Each kind of filter registers how it hands over its `Core`, or its `PatchCore`."""
+    raise TypeError(f"filt must be a Filter, a TensorFilter or a PatchFilter, got {type(filt)}")
 
 
 core_of.register(Core, lambda core: core)

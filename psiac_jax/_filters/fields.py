@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from psiac_exact import Basis
+from psiac_exact.internal import whole_number
 from psiac_jax._arrays import AnyArray, usual_promotion
 from psiac_jax._filters.splines import is_spline, spline_coefficients
 from psiac_jax._geometry import Mesh
@@ -26,6 +27,7 @@ class FieldSpec:
     gain: float
     space: tuple[Mesh, Basis] | None = None  # in one dimension, for fields given as splines
     guarded: bool = False  # a guard passes over whatever amplifies rounding
+    names: str | None = None  # of the axes, if they are not cells and modes
     _warned: set[str] = field(default_factory=set, compare=False, repr=False)
 
     @property
@@ -72,12 +74,24 @@ class FieldSpec:
     def _misfit(self, shape: tuple[int, ...]) -> str:
         count = len(self.shape)
         names = "cells, degree+1" if count == 2 else "cells of each axis, then degree+1 of each"
+        names = self.names or names
         message = f"u has shape {shape}, expected (..., {str(self.shape)[1:]}: (..., {names})"
         if all(shape.count(size) >= self.shape.count(size) for size in self.shape):
             return f"{message}; it looks transposed, so move those axes last, in that order"
         if shape[-1:] == (np.prod(self.shape),):
             return f"{message}; it looks flattened, so reshape it"
         return message
+
+
+def orders_of(derivative: Any, count: int) -> list[int]:
+    """An order for each axis. 0 stands for none."""
+    if not np.iterable(derivative) and derivative == 0:
+        derivative = [0] * count
+    if not np.iterable(derivative) or len(orders := list(derivative)) != count:
+        raise ValueError(
+            f"derivative needs an order for each axis, like {(1, 0, 0)[:count]}: {derivative}"
+        )
+    return [whole_number(order, "derivative", 0) for order in orders]
 
 
 def _as_array(u: Any) -> AnyArray:

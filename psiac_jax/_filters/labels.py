@@ -75,6 +75,8 @@ def check_not_values(name: str, settings: Mapping[str, Any], filt: AnyFilter) ->
     """Our own output at nodes is a DG field only in the basis of those very nodes."""
     if settings["output"] == "projection":
         return
+    if "patches" in settings:
+        raise ValueError(f"{name} holds point values that psiac has filtered already")
     for stored, axis in zip(settings["axes"], axes_of(filt), strict=False):
         nodes = stored.get("nodes", [])
         if len(set(nodes)) != axis.degree + 1 or not same_basis(

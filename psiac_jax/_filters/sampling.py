@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psiac_jax._arrays import HostArray
-from psiac_jax._filters.core import axes_of
+from psiac_jax._filters.core import axes_of, core_of
+from psiac_jax._filters.patches import PatchCore
 from psiac_jax._filters.plan import Plan
-from psiac_jax._filters.tensor import AnyFilter, per_axis_nodes
-from psiac_jax._geometry import Mesh, points_in, reference_nodes
+from psiac_jax._filters.tensor import per_axis_nodes
+from psiac_jax._geometry import Mesh, is_lagrange, points_in, reference_nodes
 
 FORMAT_VERSION = 1
 
@@ -52,13 +53,16 @@ class Positions:
 class Sampling:
     """A filter with one of: `nodes` in every cell, points `x`, or its projection."""
 
-    filt: AnyFilter
+    filt: Any
     nodes: Any = None
     x: Any = None
     project: bool = False
     derivative: Any = 0
     coords: dict[str, Coordinate] = field(init=False)
     dims: tuple[str, ...] = field(init=False)
+    cell_type: str | None = field(
+        init=False, default=None
+    )  # if each cell's nodes make one of VTK's
 
     def __post_init__(self) -> None:
         if (self.nodes is not None) + (self.x is not None) + self.project != 1:
@@ -66,7 +70,7 @@ class Sampling:
         if self.project and np.any(self.derivative):
             raise ValueError("a projection has no derivative option; give nodes or points instead")
         axes = axes_of(self.filt)
-        names = "xyz"[: len(axes)]
+        names = "xyz"[: len(axes) or self.filt.mesh.vertices.shape[1]]
         if self.x is not None:
             self.x = np.asarray(self.x)
             shape = self.x.shape if len(axes) == 1 else self.x.shape[:-1]
@@ -78,6 +82,9 @@ class Sampling:
                 n: Coordinate(self.dims, c, {}) for n, c in zip(names, columns, strict=False)
             }
             return
+        if isinstance(core := core_of(self.filt), PatchCore):
+            self._label_cells(core, names)
+            return
         suffixes = [""] if len(axes) == 1 else [f"_{name}" for name in names]
         cells = [f"cell{suffix}" for suffix in suffixes]
         inner = [("mode" if self.project else "node") + suffix for suffix in suffixes]
@@ -88,6 +95,14 @@ class Sampling:
             else:
                 points = Positions(axis.mesh, self._nodes()[i], False)
                 self.coords[name] = Coordinate((cells[i], inner[i]), points, {})
+
+    def _label_cells(self, core: PatchCore, names: str) -> None:
+        xi, shape = core.nodes if self.project else np.asarray(self.nodes), core.space.shape
+        self.dims = ("cell", "mode" if self.project else "node")
+        columns = np.moveaxis(xi if self.project and xi.ndim == 3 else core.mesh.points(xi), -1, 0)
+        self.coords = {n: Coordinate(self.dims, c, {}) for n, c in zip(names, columns, strict=True)}
+        if not self.project and is_lagrange(shape, xi):
+            self.cell_type = f"VTK_LAGRANGE_{shape.name.upper()}"
 
     def plan(self) -> Plan:
         if self.project:
@@ -106,7 +121,10 @@ class Sampling:
                 about["nodes"] = np.asarray(self._nodes()[i], dtype=float).tolist()
             axes.append(about)
         output = "projection" if self.project else "cells" if self.x is None else "points"
-        return {"axes": axes, "output": output, "derivative": np.asarray(self.derivative).tolist()}
+        about = {"axes": axes, "output": output, "derivative": np.asarray(self.derivative).tolist()}
+        if isinstance(core := core_of(self.filt), PatchCore):
+            about["patches"] = core.described() | {"nodes": np.asarray(self.nodes).tolist()}
+        return about
 
     def _nodes(self) -> list[Any]:
         return per_axis_nodes(self.nodes, len(axes_of(self.filt)))

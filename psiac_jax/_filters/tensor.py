@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psiac_exact.internal import whole_number
 from psiac_jax._diagnosis import Diagnosis
 from psiac_jax._filters.core import Core, axes_of, core_of
+from psiac_jax._filters.fields import orders_of
 from psiac_jax._filters.filter import Filter
+from psiac_jax._filters.patches import PatchFilter
 from psiac_jax._filters.plan import Plan
 from psiac_jax._geometry import as_points
 
@@ -86,14 +87,7 @@ class TensorFilter:
         return self._core.diagnose(u)
 
     def _orders(self, derivative: Any) -> list[int]:
-        if not np.iterable(derivative) and derivative == 0:
-            derivative = [0] * len(self.filters)
-        if not np.iterable(derivative) or len(orders := list(derivative)) != len(self.filters):
-            example = (1, 0, 0)[: len(self.filters)]
-            raise ValueError(
-                f"derivative needs an order for each axis, like {example}: {derivative}"
-            )
-        return [whole_number(order, "derivative", 0) for order in orders]
+        return orders_of(derivative, len(self.filters))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, TensorFilter) and self._core == other._core
@@ -105,8 +99,7 @@ class TensorFilter:
         return f"TensorFilter{self.filters}"
 
 
-AnyFilter: TypeAlias = Filter | TensorFilter
-
+AnyFilter: TypeAlias = Filter | TensorFilter | PatchFilter
 
 core_of.register(TensorFilter, lambda filt: filt._core)
 

@@ -105,7 +105,8 @@ void gather(const Windows<T>& w, const T* u, T* y, const Workers& workers) {
   // Fields that stay in the cache while the weights pass.
   const Index touched =
       std::min(u_row, w.groups * w.width * w.modes) + std::min(y_row, kPage * w.q);
-  const Index together = std::clamp<Index>((1 << 18) / sizeof(T) / touched / 8 * 8, 8, 256);
+  const Index least = w.width * w.modes * w.q >= 512 ? 32 : 8;  // large blocks must pass seldom
+  const Index together = std::clamp<Index>((1 << 18) / sizeof(T) / touched / 8 * 8, least, 256);
   const Index batches = std::min(tasks, ceil_div(w.fields, together));
   const Index parts = std::min(ceil_div(tasks, batches), pages);
   workers.run(batches * parts, [&](Index task) {

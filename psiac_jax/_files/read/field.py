@@ -47,6 +47,12 @@ class Field(contextlib.ExitStack):
         count = given.dimensions or stated or len(layout.named_axes(source, "cell")) or 1
         self.names, self.origin = source.names, source.origin
         self._has_subcells = source.subcells is not None
+        self.unstructured = source.unstructured
+        if self.unstructured and given.dimensions:
+            raise ValueError(
+                f"{self.name} has an unstructured mesh, so it takes no --domain or --edges, and"
+                " needs a PatchFilter"
+            )
         if source.origin and count != stated:
             raise ValueError(f"{self.name} is {stated}D, but the mesh that was given is {count}D")
         self.doubts, self.linked = snapshots.doubts, snapshots.linked

@@ -18,7 +18,13 @@ from psiac_jax._files.formats import (
     text,
     zarr_stores,
 )
-from psiac_jax._files.solvers import Opened, coordinates_beside, open_solution, source_of
+from psiac_jax._files.solvers import (
+    Opened,
+    coordinates_beside,
+    mesh_beside,
+    open_solution,
+    source_of,
+)
 from psiac_jax._files.source import Catalogue, Entry, Refusal, Request, Source, choose, is_numeric
 
 _MARKS = {
@@ -53,6 +59,8 @@ def open_source(path: Path, request: Request, stack: contextlib.ExitStack) -> So
         )
     kind, entries = open_catalogue(path, request, stack)
     with explained(path, kind):
+        if not request.plain and (found := mesh_beside(path, entries, request.var)):
+            return found
         if not (request.meshed or request.plain) and (own := coordinates_beside(path, entries)):
             return source_of(path, own, request.var)
         source = choose(path, entries, request.var).open()

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
+from typing import Any
 
 import numpy as np
 
@@ -134,6 +135,17 @@ def _same(a: Coordinate, b: Coordinate) -> bool:
     return a.attrs.get("units") == b.attrs.get("units") and np.array_equal(a.values, b.values)
 
 
+def _same_mesh(a: Source, b: Source) -> bool:
+    if a.unstructured or b.unstructured:
+        meshes: Any = a.unstructured, b.unstructured
+        return all(meshes) and all(map(np.array_equal, *meshes))
+    return all(
+        np.abs(own.edges - usual.edges).max() <= 1e-3 * np.diff(usual.edges).min()
+        for own, usual in zip(a.facts, b.facts, strict=False)
+        if own.edges is not None and usual.edges is not None
+    )
+
+
 def _aligned(source: Source, first: Source) -> Source:
     """With the axes, and the labelled entries along each, in the order of the first file."""
     names = set(first.dims)
@@ -156,15 +168,10 @@ def _aligned(source: Source, first: Source) -> Source:
         raise ValueError(
             f"{source.name} has the variables {source.names}, but {first.name} has {first.names}"
         )
-    for own, usual in zip(source.facts, first.facts, strict=False):
-        if (
-            own.edges is not None
-            and usual.edges is not None
-            and np.abs(own.edges - usual.edges).max() > 1e-3 * np.diff(usual.edges).min()
-        ):
-            raise ValueError(
-                f"{source.name} lies on another mesh than {first.name}; all snapshots must be alike"
-            )
+    if not _same_mesh(source, first):
+        raise ValueError(
+            f"{source.name} lies on another mesh than {first.name}; all snapshots must be alike"
+        )
     for axis, dim in enumerate(first.dims):
         labels = [n for n, c in first.coords.items() if c.dims == (dim,) and n in source.coords]
         # The axis's own coordinate names its entries. Others may measure them, and change.

@@ -47,8 +47,15 @@ class Solution:
     ) -> AnyFilter:
         """For the file's mesh, degree and basis, with the local scale on non-uniform axes.
 
-        `periodic`, for all axes or for each, and any option of `Filter` outrank the file.
+        `periodic`, for all axes or for each, and any option of `Filter` outrank the file. A mesh
+        that is no tensor grid gets a `PatchFilter`, and takes its options.
         """
+        if self._source.unstructured:
+            if periodic:
+                raise ValueError(
+                    "an unstructured mesh cannot be periodic; its sides are boundaries"
+                )
+            return self._source.unstructured.filter(self._source.name, guard=guard, **options)
         facts, filters = self._source.facts, []
         stated = [f.periodic for f in facts] if periodic is None else periodic
         flags = np.broadcast_to(np.array(stated), len(facts))

@@ -136,4 +136,5 @@ class Job:
             batch.dims,
             tuple(sampling.coords),
             names=field.names,
+            cell_type=sampling.cell_type,
         )

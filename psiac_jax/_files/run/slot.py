@@ -2,14 +2,13 @@
 
 import functools
 import itertools
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from psiac_jax._arrays import HostArray
+from psiac_jax._arrays import HostArray, aligned
 from psiac_jax._files.raw import Box, extent, whole
 from psiac_jax._files.read import Field
 from psiac_jax._files.run import statistics
@@ -43,7 +42,7 @@ class Slot:
         self._halos = (halos_of(plan) or []) if len(chunks.shape) > self._rank else []
         window = tuple(map(len, self._window(chunks.box(0))))
         shape = chunks.shape[: self._rank] + window + field.shape[len(window) :]
-        self._input, self._output = _aligned(shape, job.dtype), None
+        self._input, self._output = aligned(shape, job.dtype), None
         self._is_finite = functools.cache(self._scan)
 
     def read(self, chunk: int) -> Loaded:
@@ -137,10 +136,3 @@ def _pieces(window: range, cells: int) -> list[tuple[slice, slice]]:
 @jax.jit
 def _overflowed(y: jax.Array, used: jax.Array) -> jax.Array:
     return (used & ~jnp.isfinite(y).all(axis=range(used.ndim, y.ndim))).any()
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> HostArray:
-    """JAX uses host memory in place, without a copy, if it starts on a multiple of 64 bytes."""
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

@@ -9,7 +9,8 @@ from psiac_jax._arrays import HostArray
 from psiac_jax._files.raw import Box
 from psiac_jax._files.solvers import flexi, gkeyll, nek5000, pyfr, trixi, vtk_files
 from psiac_jax._files.solvers.elements import Elements, Opened, chosen
-from psiac_jax._files.solvers.grid import grid_source
+from psiac_jax._files.solvers.grid import NoGrid, grid_source
+from psiac_jax._files.solvers.unstructured import unstructured_source
 from psiac_jax._files.source import Refusal, Source
 from psiac_jax._filters import Coordinate
 
@@ -34,9 +35,16 @@ def source_of(path: Path, elements: Elements, var: str | None) -> Source:
     if not elements.count or not elements.names:
         raise Refusal(f"{path} holds no field")
     variables = chosen(path, elements.names, var)
-    source = grid_source(path, elements, variables)
+    try:
+        source = grid_source(path, elements, variables)
+    except NoGrid:
+        if elements.nodes.shape[1] == 1:
+            raise
+        source = unstructured_source(path, elements, variables)
     source.names, source.linked = tuple(elements.names[i] for i in variables), elements.linked
-    unstored = ["periodicity is not stored"] * (elements.periods is None)
+    unstored = ["periodicity is not stored"] * (
+        elements.periods is None and not source.unstructured
+    )
     source.origin = "; ".join([elements.solver, *elements.assumed, *unstored])
     if elements.time is not None:
         source.coords["time"] = Coordinate((), np.array(elements.time), {})

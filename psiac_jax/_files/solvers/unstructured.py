@@ -1,0 +1,109 @@
+"""Elements that make no tensor grid, as the arguments of a `PatchFilter`."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from psiac_jax._arrays import HostArray
+from psiac_jax._files.raw import Box
+from psiac_jax._files.solvers.elements import Elements, blocks, corner_shares
+from psiac_jax._files.source import AxisFacts, Catalogue, Refusal, Source, Unstructured
+
+_CELLS = ("triangles", "quadrilaterals", "tetrahedra", "hexahedra", "cells")
+# From corners with the first axis fastest to VTK's order.
+_IN_VTK = {(2, 4): [0, 1, 3, 2], (3, 8): [0, 1, 3, 2, 4, 5, 7, 6]}
+
+
+def unstructured_source(path: Path, elements: Elements, variables: Sequence[int]) -> Source:
+    """(variables, cells, nodes), in the file's order."""
+    if elements.subcells is not None and elements.subcells.any():
+        raise Refusal(
+            f"{path} has finite-volume elements, which are supported on tensor grids only"
+        )
+    vertices, cells = _merged(np.concatenate([elements.corners(p) for p in blocks(elements.count)]))
+    (size, dim), corners = elements.nodes.shape, vertices[cells]
+    nodes = corner_shares(elements.nodes, cells.shape[1]) @ corners
+    is_box = cells.shape[1] == 2**dim
+    sides = corners[:, 2 ** np.arange(dim) if is_box else 1 + np.arange(dim)] - corners[:, :1]
+    mirrored = [0, 2, 1, 3, 4, 6, 5, 7][: cells.shape[1]]
+    cells = np.where(np.linalg.det(sides)[:, None] < 0, cells[:, mirrored], cells)
+
+    def read(box: Box, out: HostArray) -> None:
+        out[...] = elements.values(variables[box[0]], box[1])[..., box[2]]
+
+    mesh = Unstructured(
+        vertices,
+        cells[:, _IN_VTK[dim, 2**dim]] if is_box else cells,
+        _degree(path, size, dim, is_box),
+        nodes,
+    )
+    shape = len(variables), elements.count, size
+    return Source(str(path), shape, elements.dtype, read, facts=(AxisFacts(),), unstructured=mesh)
+
+
+def mesh_beside(path: Path, entries: Catalogue, var: str | None) -> Source | None:
+    """If the file has `vertices`, cells, `nodes`, and arrays (..., cells, nodes)."""
+    kinds = [name for name in _CELLS if name in entries and 0 not in entries[name].shape]
+    if not (
+        kinds and {"vertices", "nodes"} <= entries.keys() and len(entries[kinds[0]].shape) == 2
+    ):
+        return None
+    if len(kinds) > 1:
+        raise Refusal(f"{path} has a mixed mesh, of {' and '.join(kinds)}, which is not supported")
+    vertices, cells, nodes = (entries[n].open().load() for n in ("vertices", kinds[0], "nodes"))
+    if vertices.ndim != 2 or nodes.ndim < 2 or vertices.shape[1] < 2:
+        return None
+    shape, known = (len(cells), nodes.shape[-2]), ("vertices", kinds[0], "nodes")
+    fields = [n for n, entry in entries.items() if entry.shape[-2:] == shape and n not in known]
+    name = var or ("values" if "values" in fields or len(fields) != 1 else fields[0])
+    if name not in fields:
+        raise Refusal(
+            f"{path} has no array {name!r} of shape (..., {shape[0]}, {shape[1]}); choose one with "
+            f"--var: {', '.join(fields) or 'there is none'}"
+        )
+    given = {n: entries[n].open().load() for n in ("degree", "regions") if n in entries}
+    dim = vertices.shape[1]
+    degree = (
+        int(given["degree"].item())
+        if "degree" in given
+        else _degree(path, shape[1], dim, cells.shape[1] == 2**dim)
+    )
+    return dataclasses.replace(
+        entries[name].open(),
+        names=(name,),
+        origin="values on an unstructured mesh",
+        facts=(AxisFacts(),),
+        unstructured=Unstructured(vertices, cells, degree, nodes, given.get("regions")),
+    )
+
+
+def _degree(path: Path, size: int, dim: int, is_box: bool) -> int:
+    sizes = {math.comb(d + dim, dim): d for d in range(13)}
+    sizes |= {(d + 1) ** dim: d for d in range(13) if is_box}
+    if size not in sizes:
+        raise Refusal(f"{path} has {size} values a cell, which is the number for no degree")
+    return sizes[size]
+
+
+def _merged(corners: HostArray) -> tuple[HostArray, HostArray]:
+    """Vertices and cells. Corners that are in one place but for noise become one vertex."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
+    points, numbers = np.unique(
+        corners.reshape(-1, corners.shape[2]).astype(float), axis=0, return_inverse=True
+    )
+    shortest = min(
+        np.linalg.norm(corners - np.roll(corners, step, 1), axis=-1).min()
+        for step in range(1, corners.shape[1])
+    )
+    pairs = KDTree(points).query_pairs(0.01 * shortest, output_type="ndarray")
+    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(points),) * 2)
+    groups = connected_components(links, directed=False)[1]
+    return points[np.unique(groups, return_index=True)[1]], groups[numbers].reshape(
+        corners.shape[:2]
+    )
