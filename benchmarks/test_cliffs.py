@@ -50,13 +50,13 @@ def test_sweep(case, workload, size, race, report):
 
 
 def test_ten_times_the_size(workload, race, report):
-    (large, _, scratch), (usual, _, usual_scratch) = (
+    (large, _, scratch), (usual, _, _) = (
         workload(**HEADLINE | {"fields": 40_960}),
         workload(**HEADLINE),
     )
     t = race(5, large=large, usual=usual)
     report("time / headline", t["large"] / t["usual"])
-    report("temporaries / headline's", 10 * scratch / usual_scratch)
+    report("temporaries / output", scratch, at_most=0.1)
 
 
 def test_ten_probes(data, size, race, report):

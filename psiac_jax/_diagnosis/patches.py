@@ -1,4 +1,4 @@
-"""The same two findings on an unstructured mesh, from measurements that its filter makes."""
+"""The same findings on an unstructured mesh, from measurements that its filter makes."""
 
 import math
 from collections.abc import Callable
@@ -13,6 +13,9 @@ from psiac_jax._diagnosis.report import Diagnosis
 _ROUGH = 0.07
 # A change in local means of this many times DG's error is harm.
 _TOO_MUCH = 0.9
+# A jump is a step if it is this many times the usual one, and this share of the field's size.
+_STEP, _STEP_SHARE = 30, 0.1
+_CURE = "give --guard (guard=True), or regions= for a known interface"
 
 
 class Measured(NamedTuple):
@@ -20,6 +23,7 @@ class Measured(NamedTuple):
 
     jumps: HostArray  # at each place where two cells touch
     spans: HostArray  # the larger range of those two cells' values
+    size: float  # its largest distance from its mean
     energies: HostArray | None  # (cells, 3), as `Judge` gives them; None if the filter is guarded
     change: float
 
@@ -27,6 +31,7 @@ class Measured(NamedTuple):
 def diagnose_patches(
     fields: dict[tuple[int, ...], Measured],
     centres: HostArray,
+    places: HostArray,
     degree: int,
     member: Callable[[tuple[int, ...]], str],
 ) -> Diagnosis:
@@ -40,16 +45,31 @@ def diagnose_patches(
             "jumps between cells are as large as the change within them; the values may be in "
             "another order than their cells or nodes, or the field may be noise, or not resolved"
         )
+    elif steps := [index for index in harms if degree and _has_step(fields[index])]:
+        jumps = fields[steps[0]].jumps
+        messages.append(
+            f"the field jumps by {jumps.max():.2g} at"
+            f" {_named(places[jumps.argmax()], steps[0], member)}, and filtering spreads that;"
+            f" {_CURE}"
+        )
     elif harms and (worst := max(harms.items(), key=lambda item: item[1]))[1][0] > _TOO_MUCH:
         index, (ratio, cell) = worst
-        place = ", ".join(f"{x:.4g}" for x in centres[cell])
         messages.append(
             f"filtering changes the field by {ratio:.2g} times DG's own error, most in cell {cell} "
-            f"at ({place}){f' in {member(index)}' * bool(index)}, so the result is probably worse "
-            "than no filter; give --guard (guard=True), or regions= for a known interface"
+            f"at {_named(centres[cell], index, member)}, so the result is probably worse than no "
+            f"filter; {_CURE}"
         )
     change, jumps = np.max([(f.change, f.jumps.max(initial=0)) for f in fields.values()], axis=0)
     return Diagnosis(tuple(messages), float(change), float(jumps))
+
+
+def _named(x: HostArray, index: tuple[int, ...], member: Callable[[tuple[int, ...]], str]) -> str:
+    return f"({', '.join(f'{c:.4g}' for c in x)})" + (f" in {member(index)}" if index else "")
+
+
+def _has_step(found: Measured) -> bool:
+    usual = np.quantile(found.jumps, 0.8) if found.jumps.size else 0
+    return bool(found.jumps.max(initial=0) > max(_STEP * usual, _STEP_SHARE * found.size))
 
 
 def _roughness(found: Measured) -> float:

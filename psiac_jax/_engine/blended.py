@@ -56,8 +56,18 @@ class Judge:
         drift, modes, high = jnp.unstack(energies, axis=-1)
         change = drift / _MEAN**2 + modes / _MODES**2
         excess = self._at_sites(self._in_cells(self._at_sites(change - high)))
-        sound = take(excess <= 0, self.sites, -1).all(axis=-1)
-        return excess <= _USUAL * jnp.where(sound, high, 0).mean(axis=-1, keepdims=True)
+        sound = take(self._wide(excess <= 0), self.sites, -1).all(axis=-1)
+        return self._wide(excess <= _USUAL * jnp.where(sound, high, 0).mean(axis=-1, keepdims=True))
+
+    def _wide(self, passed: jax.Array) -> jax.Array:
+        """Without the islands of a few sites, which pass by chance in an unresolved field."""
+
+        def near(marked: jax.Array) -> jax.Array:
+            for _ in range(2):
+                marked = self._at_sites(self._in_cells(marked.astype(self.pool.weights.dtype))) > 0
+            return marked
+
+        return near(~near(~passed))
 
     def _at_sites(self, values: jax.Array) -> jax.Array:
         return apply(self.pool, values[..., None])[..., 0]

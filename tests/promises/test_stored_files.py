@@ -75,17 +75,29 @@ def test_a_stored_projection_is_an_input(psiac):
     np.testing.assert_allclose(np.load("out.npy")[3], exact(projected[3]), atol=1e-14)
 
 
-@pytest.mark.parametrize(
-    ("name", "options", "finished"), [("plain.npy", "", 3), ("stats.npz", "--stats mean,std", 2)]
-)
-def test_an_interrupted_run_resumes(psiac, name, options, finished):
-    source = Path(shutil.copy(STORED / "u.npy", ".")).resolve()
-    record = shutil.copytree(STORED / f"{name}.partial", Path(f"{name}.partial")) / "job.json"
-    # Version 1 knows its input by path, size and time, none of which a checkout keeps.
+def interrupted(folder, source):
+    """A record knows its input by path, size and time, none of which a checkout keeps."""
+    record, source = shutil.copytree(folder, Path(folder.name)) / "job.json", Path(source).resolve()
     job, status = json.loads(record.read_text()), source.stat()
     seen = repr((source, status.st_size, status.st_mtime_ns))
     job["identity"]["input"] = hashlib.sha256(seen.encode()).hexdigest()
     record.write_text(json.dumps(job))
+
+
+def test_an_interrupted_run_in_boxes_resumes(psiac):
+    np.save("u.npy", np.concatenate(U))
+    interrupted(STORED.with_name("version-2") / "boxes.npy.partial", "u.npy")
+    command = "filter u.npy --domain 0 120 --uniform 2"
+    assert "resumed after 2" in psiac(f"{command} -o boxes.npy --resume")
+    psiac(f"{command} -o whole.npy")
+    np.testing.assert_allclose(np.load("boxes.npy"), np.load("whole.npy"), atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "finished"), [("plain.npy", "", 3), ("stats.npz", "--stats mean,std", 2)]
+)
+def test_an_interrupted_run_resumes(psiac, name, options, finished):
+    interrupted(STORED / f"{name}.partial", shutil.copy(STORED / "u.npy", "."))
     printed = psiac(f"filter u.npy {OPTIONS} {options} -o {name} --resume")
     assert f"resumed after {finished} of 5" in printed
     if options:

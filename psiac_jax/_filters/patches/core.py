@@ -90,9 +90,10 @@ class PatchCore:
             fields[index] = Measured(
                 np.abs(here - there),
                 spans[pairs].max(axis=1) + noise,
+                np.abs(u - u.mean()).max() + 1e3 * noise,
                 *self._changes(u, sample.eps),
             )
-        return diagnose_patches(fields, space.corners.mean(axis=1), self.degree, member)
+        return diagnose_patches(fields, space.corners.mean(axis=1), places, self.degree, member)
 
     def described(self) -> dict[str, Any]:
         digest = hashlib.sha256()
@@ -139,7 +140,7 @@ class PatchCore:
     @cached_property
     def _judge(self) -> Judge:
         (outputs, own), blend = self._blend.spectrum(), self._blend
-        in_dg = tuple(own.any(axis=0).tolist())
+        in_dg = tuple(bool(column.any()) for column in own.T)
         return Judge(
             blend.of_fits(outputs), self.space.to(own), blend.pool(), self._contacts.sites, in_dg
         )
