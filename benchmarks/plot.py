@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 
 BARS = {
     "floor": "floor, reused output",
+    "copy": "copy, reused output",
     "ours": "psiac, out=",
-    "numba": "Numba, reused output",
+    "numba_planes": "Numba, reused output",
     "jax": "psiac without its native kernels, out=",
     "fresh": "psiac, fresh output",
     "blas": "NumPy and BLAS, fresh output",

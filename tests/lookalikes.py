@@ -41,18 +41,18 @@ def elements(edges, seed=0, turn=True):
     return lambda at: boxes.mean(axis=2)[:, None] + at @ turns * np.diff(boxes)[:, None, :, 0] / 2
 
 
-def trixi(path, level, dim, fields, line=None, time=0.0):
-    """A full tree on [-1, 1]^dim, with its parents between the leaves."""
+def trixi(path, level, dim, fields, line=None, time=0.0, deeper=lambda centre: False):
+    """A tree on [-1, 1]^dim, with its parents between the leaves."""
     cells, path = [], Path(path)
 
     def grow(centre, depth):
-        cells.append((centre, depth))
-        for side in lattice([-1, 1], dim) if depth < level else ():
+        cells.append((centre, depth, is_leaf := depth >= level + deeper(centre)))
+        for side in () if is_leaf else lattice([-1, 1], dim):
             grow(centre + side / 2 ** (depth + 1), depth + 1)
 
     grow(np.zeros(dim), 0)
-    centres, levels = map(np.array, zip(*cells, strict=True))
-    leaves, line = levels == level, lobatto(3) if line is None else line
+    centres, levels, leaves = map(np.array, zip(*cells, strict=True))
+    line = lobatto(3) if line is None else line
     with h5py.File(path.with_name("mesh.h5"), "w") as file:
         file.attrs.update(mesh_type="TreeMesh", ndims=dim, n_leaf_cells=leaves.sum())
         file.attrs.update(length_level_0=2.0, periodicity=np.zeros(dim, "u1"))
@@ -62,7 +62,7 @@ def trixi(path, level, dim, fields, line=None, time=0.0):
         file.attrs.update(n_vars=len(fields), mesh_type="TreeMesh", mesh_file="mesh.h5")
         for i, (name, f) in enumerate(fields.items(), 1):
             file[f"variables_{i}"] = f(
-                centres[leaves, None] + lattice(line, dim) / 2**level
+                centres[leaves, None] + lattice(line, dim) / 2 ** levels[leaves, None, None]
             ).ravel()
             file[f"variables_{i}"].attrs["name"] = name
 
@@ -83,22 +83,33 @@ def flexi(path, edges, f, finite_volumes=None, seed=0, mesh="mesh.h5"):
             file["ElemData"] = finite_volumes(points.mean(axis=1))[:, None] * 1.0
 
 
-def pyfr(path, edges, f, uuid="a"):
+def pyfr(path, edges, f, uuid="a", triangles=False):
     dim, place = len(edges), elements(edges)
     kind, corners = ("quad", "hex")[dim - 2], place(lattice([-1, 1], dim))
+    ends, at = (
+        lattice([-1, 1], dim),
+        np.random.default_rng(1).permutation(lattice(leggauss(3)[0], dim)),
+    )
+    points = place(at)
+    if triangles:  # each box's two halves
+        kind, ends, at = (
+            "tri",
+            ends[:3],
+            np.r_[ends[:3] / 2, [[0, 0], [-1, 0], [0, -1]]] * 0.9 - 0.1,
+        )
+        corners, points = (np.r_[place(x), place(-x)] for x in (ends, at))
     with h5py.File(Path(path).with_suffix(".pyfrm"), "w") as file:
         nodes = np.zeros(corners.size // dim, [("location", "f8", dim)])
-        cells = np.zeros(len(corners), [("nodes", "i8", 2**dim), ("curved", "?")])
+        cells = np.zeros(len(corners), [("nodes", "i8", len(ends)), ("curved", "?")])
         nodes["location"], cells["nodes"] = (
             corners.reshape(-1, dim),
             np.r_[: len(nodes)].reshape(len(cells), -1),
         )
         file.update({"mesh-uuid": uuid, "nodes": nodes, f"eles/{kind}": cells})
-        file[f"eles/{kind}"].attrs["pts"] = lattice([-1, 1], dim)
+        file[f"eles/{kind}"].attrs["pts"] = ends
     with h5py.File(path, "w") as file:
-        at = np.random.default_rng(1).permutation(lattice(leggauss(3)[0], dim))
         file.update({"mesh-uuid": "a", "stats": "[data]\nfields = rho\n"})
-        file[f"soln/p2-{kind}"] = f(place(at))[:, None]
+        file[f"soln/p2-{kind}"] = f(points)[:, None]
         file[f"soln/p2-{kind}"].attrs["pts"] = at
 
 

@@ -83,14 +83,14 @@ def better_layout(layouts: Iterator[Layout], stated: Lines, eps: float) -> str |
         longer = max(raw.shape[-1] / (stated.degree + 1), 1)
         found = Mismatch(found.jump * longer, found.kink * longer**2)
         if found.beats(best, _BETTER_LAYOUT) and (
-            stated.degree or found.beats(_as_samples(raw, eps))
+            stated.degree > 1 or found.beats(_as_samples(raw, eps))
         ):
             best, advice = found, f"{about}, with {option}"
     return advice
 
 
 def _as_samples(raw: HostArray, eps: float) -> Mismatch:
-    """Smooth data of degree 0 fits any degree, as equally spaced values."""
+    """Smooth values of degree 0 or 1 fit any degree, as equally spaced values."""
     cells, modes = raw.shape[-2:]
     inverse = np.linalg.inv(legvander(midpoints(modes), modes - 1)).T
     return mismatch(Lines(_real(raw) @ inverse, np.ones(cells), np.arange(cells) < cells - 1, eps))

@@ -56,6 +56,17 @@ def test_vtu_in_and_high_order_vtu_out(psiac, kind, make, rng):
     np.testing.assert_allclose(arrays["rho"], plane(at), atol=1e-9)
 
 
+def test_pyfrs_triangles_and_trixis_refined_trees(psiac):
+    write.pyfr("u.pyfrs", [np.linspace(0, 1, 7)] * 2, quadric, triangles=True)
+    write.trixi("u.h5", 3, 2, {"rho": quadric}, deeper=lambda centre: centre[0] > centre[1] + 0.3)
+    for name in "u.pyfrs", "u.h5":
+        assert "unstructured cells of degree 2" in psiac(
+            f"filter {name} -o out.vtu --force --strict"
+        )
+        at, arrays, _ = write.read_by_vtk("out.vtu")
+        np.testing.assert_allclose(arrays["rho"], quadric(at[:, :2]), atol=1e-10)
+
+
 def test_a_series_of_ensembles_is_set_up_once(psiac, saved, monkeypatch):
     from psiac_jax._filters.patches import core
 
