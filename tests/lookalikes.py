@@ -95,7 +95,7 @@ def pyfr(path, edges, f, uuid="a", triangles=False):
         kind, ends, at = (
             "tri",
             ends[:3],
-            np.r_[ends[:3] / 2, [[0, 0], [-1, 0], [0, -1]]] * 0.9 - 0.1,
+            np.r_[ends[:3], [[0, 0], [-1, 0], [0, -1]]] * 0.9 - 0.03,
         )
         corners, points = (np.r_[place(x), place(-x)] for x in (ends, at))
     with h5py.File(Path(path).with_suffix(".pyfrm"), "w") as file:

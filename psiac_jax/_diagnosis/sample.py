@@ -51,7 +51,7 @@ def whole_sample(u: HostArray, axes: int) -> Sample:
 
 
 def bounded_sample(
-    read: Reader, shape: tuple[int, ...], axes: int, eps: float, whole: bool
+    read: Reader, shape: tuple[int, ...], axes: int, eps: float, whole: bool = False
 ) -> Sample:
     """Fields from first to last. Of a huge one, unless `whole`, blocks of cells along each axis."""
     batch, field = shape[: -2 * axes], shape[-2 * axes :]
