@@ -79,7 +79,7 @@ def test_guard(fields, axes, cells, points, size, race, report):
         pytest.skip("one case shows that it runs")
     mesh, phases = ps.Mesh.uniform(0, 1, size(cells, 40)), np.arange(size(fields, 2))[:, None, None]
     u = dg.project(lambda x: jnp.sin(size(10, 1) * x + phases), mesh, 3)
-    u = u if axes == 1 else jnp.einsum("bim,bjn->bijmn", u, u + 1)
+    u = u if axes == 1 else jnp.einsum("bim,bjn->bijmn", u, u.at[..., 0].add(1))
     lines = [ps.Filter(mesh, 3, guard=guard) for guard in (True, False)]
     guarded, plain = (
         (f if axes == 1 else ps.TensorFilter(f, f)).on_cells(leggauss(points)[0]) for f in lines

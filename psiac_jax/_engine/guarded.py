@@ -14,7 +14,7 @@ from psiac_jax._engine.operators import STATIC
 from psiac_jax._engine.programs import Overlaid, Program, in_precision
 
 # Numbers in a block of fields. Its intermediate arrays then stay in the cache.
-_BLOCK = 2**19
+_BLOCK = 2**16
 
 
 @jax.tree_util.register_dataclass

@@ -33,7 +33,7 @@ class LocalWeights(Weights):
         cell = (segments.starts[segment] + own) % segments.mesh.cells
         parts = np.array_split(np.stack([cell, number - own - p]), -(-cell.size // 2048), axis=1)
         table = np.concatenate([self._coefficients(*part) for part in parts])
-        self._table = np.pad(table, [(0, 0), (p, p)])
+        self._table = np.pad(table, [(0, 0), (p, p)]).ravel()
 
     def end_cells(self) -> tuple[int, int]:
         return self._p, self._p
@@ -46,7 +46,7 @@ class LocalWeights(Weights):
             before = xp.maximum(xp.minimum(before, p), xp.asarray(self._kept)[segment] - 1 - after)
         row = xp.asarray(self._rows)[segment] + before + np.arange(p + 1)[:, None]
         column = (p + firsts[0] - firsts)[..., None] + np.arange(self.width)
-        coefficients = xp.asarray(self._table.ravel())[row[..., None] * (3 * p + 1) + column]
+        coefficients = xp.asarray(self._table)[row[..., None] * (3 * p + 1) + column]
         splines = self._splines(xp, cell, (xi + 1) / 2, derivative)
         stretch = cell_width(xp, zones.mesh, cell) ** -min(derivative, p)
         weights = (coefficients * (splines * stretch)[..., None]).sum(axis=0)
