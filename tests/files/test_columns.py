@@ -125,3 +125,11 @@ def test_any_numbering_in_any_order_reads_alike(tmp_path_factory, order, first, 
     columns = [rows + first, U[rows]]
     np.savetxt(path, np.column_stack(columns[:: -1 if last else 1]), delimiter=separator)
     np.testing.assert_array_equal(field_source(path, read_table(path), None).load(), U[:12])
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_label_that_is_not_finite_does_not_become_a_coefficient(psiac, value):
+    save(
+        [INDEX, np.where(INDEX == 3, value, EDGES[:-1]), EDGES[1:], U], "cell x_left x_right a b c"
+    )
+    assert "line 5: x_left is not finite" in psiac(RUN, fails=True)

@@ -102,6 +102,9 @@ def _separated(table: Table, modes: int | None) -> tuple[dict[str, HostArray], H
             kept.append(i)
     if not kept or not labels.keys() - {"width"}:
         labels, kept = {}, list(range(values.shape[1]))
+    for i in kept if labels else ():
+        if _role(table.names, i) and not (finite := np.isfinite(values[:, i])).all():
+            raise ValueError(f"line {table.lines[finite.argmin()]}: {table.names[i]} is not finite")
     index = None if "cell" in labels or len(kept) == modes else _index_column(values[:, kept])
     if index is not None:
         i = index
