@@ -102,6 +102,8 @@ def test_odd_neighbours_and_coded_coordinates(psiac):
     ("version", "fill", "factor"), [(2, 0.0, 1), (3, 0.0, 1), (3, -9 - 9j, 1j), (2, -9.0, 1)]
 )
 def test_zarr_is_masked_as_by_xarray(psiac, version, fill, factor):
+    if np.iscomplex(fill):  # which older ones cannot write
+        pytest.importorskip("xarray", minversion="2026.9")
     u = ENSEMBLE * factor
     u[1, 7, 0] = np.nan
     labelled(u).to_zarr("u.zarr", zarr_format=version, encoding={"u": {"_FillValue": fill}})
