@@ -167,6 +167,21 @@ def test_nodes_that_trixi_does_not_store_are_checked(psiac):
         np.testing.assert_allclose(out["filtered"], np.sin(3 * out["x"]), atol=1e-6)
 
 
+def test_trixis_structured_mesh_needs_its_domain(psiac):
+    write.trixi("u.h5", 3, 2, {"u": quadric})
+    points = lattice(range(8), 2)[:, None] + (lattice(write.lobatto(3), 2) + 1) / 2
+    with h5py.File("u.h5", "r+") as file, h5py.File("mesh.h5", "w") as mesh:
+        file.attrs["mesh_type"], file["variables_1"][...] = (
+            "StructuredMesh",
+            quadric(points).ravel(),
+        )
+        mesh.attrs.update(mesh_type="StructuredMesh", ndims=2, size=[8, 8])
+    assert "--domain" in psiac("filter u.h5 -o out.vtu", fails=True)
+    psiac("filter u.h5 -o out.vtu --domain 0 8 --domain 0 8")
+    at, arrays, _ = write.read_by_vtk("out.vtu")
+    np.testing.assert_allclose(arrays["u"], quadric(at[:, :2]), atol=1e-9)
+
+
 def test_options_outrank_the_file(psiac):
     write.trixi("u.h5", 4, 1, {"u": quadric})
     said = psiac("filter u.h5 -o out.npy --domain 0 3 --periodic --no-guard --no-check")
