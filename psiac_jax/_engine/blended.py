@@ -12,7 +12,7 @@ import numpy as np
 from psiac_jax._arrays import AnyArray
 from psiac_jax._engine.operators import STATIC, Windows, take
 from psiac_jax._engine.primitive import apply
-from psiac_jax._engine.programs import in_precision
+from psiac_jax._engine.programs import in_precision, is_empty
 from psiac_jax._engine.trust import ROUNDING
 
 # How far a sound result moves the field's local mean, and a cell's modes, in units of what it adds
@@ -109,7 +109,7 @@ class Blended:
     def with_kept(self, u: jax.Array) -> tuple[jax.Array, jax.Array | None]:
         """The values, and which of each field's cells stay as they were."""
         batch, program = u.shape[:-2], in_precision(jnp, self, u.dtype)
-        if any(size == 0 for size in batch + self.shape):
+        if is_empty(batch + self.shape):
             return jnp.zeros(batch + self.shape, u.dtype), None
         fits, serve = program.fitter(u)
         if program.own is None:

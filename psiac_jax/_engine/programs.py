@@ -47,7 +47,7 @@ class OneAxis:
 
     def __call__(self, u: jax.Array) -> jax.Array:
         batch = u.shape[: u.ndim - 2]
-        if _is_empty(batch + self.shape):
+        if is_empty(batch + self.shape):
             return jnp.zeros(batch + self.shape, u.dtype)
         y = apply(in_precision(jnp, self.operator, u.dtype), u)
         return self.masked(y.reshape(batch + self.shape))
@@ -77,7 +77,7 @@ class Overlaid:
         return jnp.where(self.sampled(self.marked.astype(u.real.dtype)) > 0.5, self.special(u), y)
 
 
-def _is_empty(shape: tuple[int, ...]) -> bool:
+def is_empty(shape: tuple[int, ...]) -> bool:
     return any(size == 0 for size in shape)
 
 
@@ -103,7 +103,7 @@ class AxisByAxis:
 
     def __call__(self, u: jax.Array) -> jax.Array:
         axes: Any = tuple(in_precision(jnp, program.operator, u.dtype) for program in self.programs)
-        if _is_empty(u.shape) or any(jax.typeof(u).sharding.spec) or not all(map(fuses, axes)):
+        if is_empty(u.shape) or any(jax.typeof(u).sharding.spec) or not all(map(fuses, axes)):
             return axis_by_axis(self.programs, u)
         return apply(Product(axes), u).reshape(u.shape[: -2 * len(axes)] + self.shape)
 
@@ -130,7 +130,7 @@ class Scattered:
     def __call__(self, u: jax.Array) -> jax.Array:
         count = len(self.programs)
         batch = u.shape[: u.ndim - 2 * count]
-        if _is_empty(batch + self.shape):
+        if is_empty(batch + self.shape):
             return jnp.zeros(batch + self.shape, u.dtype)
         windows: list[Any] = [in_precision(jnp, p.operator, u.dtype) for p in self.programs]
 

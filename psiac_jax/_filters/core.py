@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from psiac_jax._arrays import HostArray, is_traced, usual_promotion
-from psiac_jax._diagnosis import Diagnosis, Sample, diagnose, whole_sample
+from psiac_jax._arrays import HostArray, usual_promotion
+from psiac_jax._diagnosis import Diagnosis, Sample, diagnose
 from psiac_jax._engine import Chooser, Overlaid, Program, Scattered, in_precision
 from psiac_jax._filters.axis import Axis
 from psiac_jax._filters.fields import FieldSpec
@@ -84,9 +84,7 @@ class Core:
         )
 
     def diagnose(self, u: Any) -> Diagnosis:
-        if is_traced(u):
-            raise TypeError("diagnose runs on the host: call it outside jit, vmap and grad")
-        return self.diagnosis(whole_sample(np.asarray(self.spec.shaped(u)), len(self.axes)))
+        return self.diagnosis(self.spec.sample(u))
 
     def diagnosis(self, sample: Sample, *names: Any) -> Diagnosis:
         guarded = [axis.settings.guard for axis in self.axes]

@@ -10,7 +10,8 @@ import numpy as np
 
 from psiac_exact import Basis
 from psiac_exact.internal import whole_number
-from psiac_jax._arrays import AnyArray, usual_promotion
+from psiac_jax._arrays import AnyArray, is_traced, usual_promotion
+from psiac_jax._diagnosis import Sample, whole_sample
 from psiac_jax._filters.splines import is_spline, spline_coefficients
 from psiac_jax._geometry import Mesh
 
@@ -42,6 +43,12 @@ class FieldSpec:
         if u.shape[-len(self.shape) :] != self.shape:
             raise ValueError(self._misfit(u.shape))
         return u
+
+    def sample(self, u: Any) -> Sample:
+        """All of u, for a diagnosis."""
+        if is_traced(u):
+            raise TypeError("diagnose runs on the host: call it outside jit, vmap and grad")
+        return whole_sample(np.asarray(self.shaped(u)), len(self.cells))
 
     @usual_promotion
     def check(self, u: Any) -> AnyArray:

@@ -13,6 +13,9 @@ from psiac_jax._arrays import HostArray
 from psiac_jax._files.formats import hdf5
 from psiac_jax._files.source import Refusal, Request
 
+# By dimension: from a box's corners in VTK's order to those with the first axis fastest, and back.
+VTK_BOX = {2: [0, 1, 3, 2], 3: [0, 1, 3, 2, 4, 5, 7, 6]}
+
 
 @dataclass
 class Opened:

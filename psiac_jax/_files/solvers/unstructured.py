@@ -9,12 +9,10 @@ import numpy as np
 
 from psiac_jax._arrays import HostArray
 from psiac_jax._files.raw import Box
-from psiac_jax._files.solvers.elements import Elements, blocks, corner_shares
+from psiac_jax._files.solvers.elements import VTK_BOX, Elements, blocks, corner_shares
 from psiac_jax._files.source import AxisFacts, Catalogue, Refusal, Source, Unstructured
 
 _CELLS = ("triangles", "quadrilaterals", "tetrahedra", "hexahedra", "cells")
-# From corners with the first axis fastest to VTK's order.
-_IN_VTK = {(2, 4): [0, 1, 3, 2], (3, 8): [0, 1, 3, 2, 4, 5, 7, 6]}
 
 
 def unstructured_source(path: Path, elements: Elements, variables: Sequence[int]) -> Source:
@@ -36,7 +34,7 @@ def unstructured_source(path: Path, elements: Elements, variables: Sequence[int]
 
     mesh = Unstructured(
         vertices,
-        cells[:, _IN_VTK[dim, 2**dim]] if is_box else cells,
+        cells[:, VTK_BOX[dim]] if is_box else cells,
         _degree(path, size, dim, is_box),
         nodes,
     )

@@ -11,6 +11,7 @@ import numpy as np
 from psiac_jax._arrays import HostArray
 from psiac_jax._extras import require
 from psiac_jax._files.solvers.elements import (
+    VTK_BOX,
     Elements,
     Opened,
     check_straight,
@@ -23,7 +24,7 @@ from psiac_jax._files.source import Refusal
 
 # A cell type's dimension, and its corners with the first axis fastest.
 _LINE, _TRIANGLE, _TETRAHEDRON = (1, [0, 1]), (2, [0, 1, 2]), (3, [0, 1, 2, 3])
-_QUADRILATERAL, _HEXAHEDRON = (2, [0, 1, 3, 2]), (3, [0, 1, 3, 2, 4, 5, 7, 6])
+_QUADRILATERAL, _HEXAHEDRON = (2, VTK_BOX[2]), (3, VTK_BOX[3])
 _CELLS = {
     **dict.fromkeys([21, 35, 68], _LINE),
     **dict.fromkeys([22, 69], _TRIANGLE),

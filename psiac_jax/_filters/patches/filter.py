@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from psiac_exact.internal import whole_number
-from psiac_jax._arrays import concrete, epsilon, is_traced
-from psiac_jax._diagnosis import Diagnosis, whole_sample
+from psiac_jax._arrays import concrete, epsilon
+from psiac_jax._diagnosis import Diagnosis
 from psiac_jax._filters.core import core_of
 from psiac_jax._filters.fields import orders_of
 from psiac_jax._filters.patches.core import PatchCore
@@ -108,9 +108,7 @@ class PatchFilter:
 
     def diagnose(self, u: ArrayLike) -> Diagnosis:
         """As `Filter.diagnose`. `change` is the largest root mean square in a cell."""
-        if is_traced(u):
-            raise TypeError("diagnose runs on the host: call it outside jit, vmap and grad")
-        return self._core.diagnosis(whole_sample(np.asarray(self._core.spec.shaped(u)), 1))
+        return self._core.diagnosis(self._core.spec.sample(u))
 
     def _orders(self, derivative: Any) -> list[int]:
         # Higher ones are zero too, and would only take longer.
